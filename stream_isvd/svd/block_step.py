@@ -44,7 +44,7 @@ def block_step(u: Factor, sigma: Vector, v: Factor, patch: Patch) -> Step | None
         left = small.whiten(n + vtz, np.sqrt(sigma**2 + btb.diagonal()), u.precision.safe)
         if left is None:
             return None
-        t = left[0]
+        t, r = left
         nt, outside = n @ t, t.T @ ztz @ t
         inside, cross = nt.T @ nt, nt.T @ vtz @ t
         lengths = np.sqrt(inside.diagonal() + outside.diagonal())
@@ -54,7 +54,7 @@ def block_step(u: Factor, sigma: Vector, v: Factor, patch: Patch) -> Step | None
     to_right, theta, f = right
     span = start, perf_counter()
     return Step(
-        Move(sigma[:, None] * t @ f, Vectors(patch.rows, change), taken=rows),
+        Move(sigma[:, None] * t @ f, Vectors(patch.rows, change), taken=rows, undo=f.T @ r / sigma),
         theta * unit,
         Move(nt @ to_right, Vectors(patch.columns, z), u_sigma @ t @ to_right, taken=columns),
         span,

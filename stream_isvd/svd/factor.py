@@ -29,6 +29,8 @@ PRECISIONS: dict[np.dtype[Any], Precision] = {
     np.dtype(np.float64): Precision(max_condition=1e3, safe=1e-4),
     np.dtype(np.float32): Precision(max_condition=30, safe=1e-2),
 }
+# An inverse that is kept up by products gathers their rounding, so it is made afresh after this many.
+MAX_UNDOS = 16
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,7 @@ class Move:
     added: Vectors | None = None
     mix: Matrix | None = None
     taken: Matrix | None = None  # U′[rows], if the caller has it, which spares a second gather
+    undo: Matrix | None = None  # the rotation's inverse, if the caller has it, which spares inverting U″
 
 
 @dataclass
@@ -89,6 +92,7 @@ class Factor:
         self.small: Matrix = np.eye(vectors.shape[1])
         self.inverse: Matrix = self.small
         self._frozen: FrozenFactor | None = None
+        self._undos = 0
         self.condition = 1.0
         self.resets = Resets(Counter())
 
@@ -150,7 +154,7 @@ class Factor:
     def move(self, move: Move) -> None:
         """U″ ← U″T and U′[rows] += X U″⁻¹, or a reset if U″T cannot safely be inverted."""
         self.small = self.small @ move.rotation
-        self.inverse, self.condition = _invert(self.small)
+        self._invert(move.undo)
         added, mix = move.added, move.mix
         if added and mix is None:
             self._add(added.rows, dense(added.block), move.taken)
@@ -173,9 +177,22 @@ class Factor:
             self._add(pending.added.rows, pending.added.times(pending.mix))
         # (UᵀU)^-½ is the identity but for the rounding since the last reset, which it removes.
         self.small = small.inverse_root(tall.inner(self._tall, self._tall, run=map))
-        self.inverse, self.condition = _invert(self.small)
+        self._invert()
         self.resets.causes[cause] += 1
         self.resets.seconds += perf_counter() - start
+
+    def _invert(self, undo: Matrix | None = None) -> None:
+        """The condition number is in root-mean-square norms, and also counts a drift in scale."""
+        if undo is not None and self._undos < MAX_UNDOS:
+            self.inverse, self._undos = undo @ self.inverse, self._undos + 1
+        else:
+            try:
+                self.inverse, self._undos = np.linalg.inv(self.small), 0
+            except np.linalg.LinAlgError:  # singular, or not square
+                self.condition = np.inf
+                return
+        sizes = [math.sqrt(np.vdot(x, x) / max(len(x), 1)) for x in (self.small, self.inverse)]
+        self.condition = max(sizes[0], 1) * max(sizes[1], 1) if math.isfinite(sizes[1]) else np.inf
 
     def _add(self, rows: Indices, change: Matrix, before: Matrix | None = None) -> None:
         """Overwrites `change`."""
@@ -183,20 +200,8 @@ class Factor:
         if self._frozen is not None and self._frozen.shares(self._tall):
             self._frozen.remember(rows, before)
         change += before
-        self._tall[rows] = change
+        tall.put(self._tall, rows, change)
 
 
 def _is_head(part: Matrix, buffer: Matrix) -> bool:
     return part.shape[1:] == buffer.shape[1:] and part.flags.c_contiguous and part.strides == buffer.strides
-
-
-def _invert(a: Matrix) -> tuple[Matrix, float]:
-    """A's inverse and a condition number in root-mean-square norms, which also counts a drift in scale."""
-    if a.shape[0] != a.shape[1]:
-        return a.T, np.inf
-    try:
-        inverse = np.linalg.inv(a)
-    except np.linalg.LinAlgError:
-        return a.T, np.inf
-    size, inverse_size = (math.sqrt(np.vdot(x, x) / max(len(x), 1)) for x in (a, inverse))
-    return inverse, max(size, 1) * max(inverse_size, 1) if math.isfinite(inverse_size) else np.inf

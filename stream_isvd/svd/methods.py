@@ -4,6 +4,7 @@ GKL and RPI both end with a basis of Z P for some s × l matrix P, and see Z onl
 written as a search for P among short vectors, and the exact method's code orthonormalises Z P.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -13,11 +14,13 @@ import numpy as np
 from stream_isvd.arrays import Matrix, Vector
 from stream_isvd.svd.factor import Factor
 from stream_isvd.svd.residual import Basis, residual_basis
-from stream_isvd.svd.sparse import Vectors, largest
+from stream_isvd.svd.sparse import Vectors, dense, largest
 
 METHODS = ("auto", "exact", "gkl", "rpi")
 # Lanczos has broken down when a new vector is this short beside ZᵀZ.
 BREAKDOWN_RTOL = 1e-10
+# Up to this many vectors, forming ZᵀZ costs less than the calls that it saves.
+FORMED_GRAM = 96
 
 Gram: TypeAlias = Callable[[Matrix], Matrix]
 
@@ -48,10 +51,13 @@ class Method:
         block, transposed = b.block, b.block.T
         unit = largest(block) ** 2 or 1.0
 
-        def gram(p: Matrix) -> Matrix:
+        def by_parts(p: Matrix) -> Matrix:
             product: Matrix = (transposed @ (block @ p) - inside.T @ (inside @ p)) / unit
             return product
 
+        gram: Gram = by_parts
+        if b.count <= FORMED_GRAM:
+            gram = ((dense(transposed @ block) - inside.T @ inside) / unit).dot
         if self.name == "gkl":
             return lanczos(gram, b.count, self.subspace, self.rng)
         return power_iteration(gram, self.rng.standard_normal((b.count, self.subspace)), self.iterations)
@@ -66,28 +72,29 @@ def lanczos(gram: Gram, size: int, steps: int, rng: np.random.Generator) -> Matr
     w: Vector = rng.standard_normal(size)
     found, beta_squared, scale = 0, 0.0, 0.0
     for i in range(len(p)):
-        w = w - (p[:i] @ w) @ p[:i]
-        p[i] = w / np.sqrt(w @ w)
-        w = gram(p[i])
-        energy = float(p[i] @ w)
+        known = p[: i + 1]
+        w -= known.dot(w).dot(known)  # a second time, which is enough; row i is still zero
+        p[i] = vector = w / math.sqrt(w.dot(w))
+        w = gram(vector)
+        overlaps = known.dot(w)
+        energy = float(overlaps[i])
         scale = max(scale, energy)
         alpha_squared = energy - beta_squared
         fruitful = alpha_squared > BREAKDOWN_RTOL * scale  # whether Z p adds a direction
         found += fruitful
         if found == steps:
-            return p[: i + 1].T
-        w = w - (p[: i + 1] @ w) @ p[: i + 1]
-        if fruitful and w @ w > (BREAKDOWN_RTOL * scale) ** 2:
-            beta_squared = float(w @ w) / alpha_squared
+            return known.T
+        w -= overlaps.dot(known)
+        if fruitful and (left := float(w.dot(w))) > (BREAKDOWN_RTOL * scale) ** 2:
+            beta_squared = left / alpha_squared
         else:
             w, beta_squared = rng.standard_normal(size), 0.0
-            w = w - (p[: i + 1] @ w) @ p[: i + 1]
+            w -= known.dot(w).dot(known)
     return p.T
 
 
-def power_iteration(gram: Gram, start: Matrix, iterations: int) -> Matrix:
-    """The P that randomised power iteration multiplies by Z in its last round."""
-    p = np.linalg.qr(start).Q
+def power_iteration(gram: Gram, p: Matrix, iterations: int) -> Matrix:
+    """The P that randomised power iteration from `p` multiplies by Z in its last round."""
     for _ in range(iterations - 1):
         p = np.linalg.qr(gram(p)).Q
     return p

@@ -35,11 +35,11 @@ class Basis:
             block = dense(block)[np.searchsorted(self.vectors.rows, b.rows)]
         return self.mix.T @ (dense(b.block.T @ block).T - self.inside.T @ inside)
 
-    def move(self, f: Matrix) -> Move:
-        """U ← [U Q] F."""
-        rank = len(self.inside)
-        mix = self.mix @ f[rank:]
-        return Move(f[:rank] - self.inside @ mix, self.vectors, mix)
+    def move(self, f: Matrix, undo: Matrix | None = None) -> Move:
+        """U ← [U Q] F. `undo` is the inverse of F's square head."""
+        head, tail, w = f[: len(self.inside)], f[len(self.inside) :], self.inside @ self.mix
+        undo = None if undo is None else small.woodbury(undo, w, tail)
+        return Move(head - w @ tail, self.vectors, self.mix @ tail, undo=undo)
 
 
 def residual_basis(u: Factor, b: Vectors, inside: Matrix, *, rough: bool = False) -> tuple[Basis, Matrix]:

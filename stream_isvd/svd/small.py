@@ -1,13 +1,24 @@
 """Decompositions of k-sized matrices. They use NumPy's LAPACK, so that one BLAS serves the hot path."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from stream_isvd.arrays import Matrix, Vector
+from stream_isvd.svd.perturbation import Eigenpairs, near_diagonal
 
 # A singular value this far below the largest is rounding noise, and its direction is dropped.
 RANK_RTOL = 1e-13
 # A Gram matrix halves the time of an SVD, but squares σ₁/σₖ. It serves up to this ratio.
 MAX_GRAM_SPREAD = 200.0
+# Below this order, LAPACK is quicker than any iteration in Python.
+MIN_PERTURBED = 56
+
+
+class Roots(NamedTuple):
+    values: Vector  # X's leading singular values
+    vectors: Matrix  # its right vectors, G = [G₁; G₂] with G₁ square
+    undo: Matrix | None  # G₁⁻¹, where it came at no cost
 
 
 def svd(a: Matrix) -> tuple[Matrix, Vector, Matrix]:
@@ -29,7 +40,7 @@ def truncated_svd(a: Matrix, rank: int, scale: float = 0.0) -> tuple[Matrix, Vec
     if a.shape[1] >= rank and unit * MAX_GRAM_SPREAD > scale:
         scaled = a / unit
         if found := leading_roots(scaled.T @ scaled, rank):
-            theta, g = found
+            theta, g, _ = found
             return scaled @ g / theta, theta * unit, g
     f, theta, g = svd(a)
     count = min(rank, int(np.count_nonzero(theta > RANK_RTOL * theta.max(initial=scale))))
@@ -42,11 +53,12 @@ def eigh(a: Matrix) -> tuple[Vector, Matrix]:
     return values[::-1], np.ascontiguousarray(vectors[:, ::-1])
 
 
-def leading_roots(gram: Matrix, count: int) -> tuple[Vector, Matrix] | None:
+def leading_roots(gram: Matrix, count: int) -> Roots | None:
     """X's leading singular values and right vectors from XᵀX, unless they are spread too wide for that."""
-    values, vectors = eigh(gram)
+    quick = near_diagonal(gram, count) if len(gram) >= max(count, MIN_PERTURBED) else None
+    values, vectors, undo = quick or Eigenpairs(*eigh(gram))
     values, vectors = values[:count], vectors[:, :count]
-    return (np.sqrt(values), vectors) if values[0] < MAX_GRAM_SPREAD**2 * values[-1] else None
+    return Roots(np.sqrt(values), vectors, undo) if values[0] < MAX_GRAM_SPREAD**2 * values[-1] else None
 
 
 def whiten(gram: Matrix, lengths: Vector, safe: float) -> tuple[Matrix, Matrix] | None:
@@ -70,7 +82,7 @@ def whiten(gram: Matrix, lengths: Vector, safe: float) -> tuple[Matrix, Matrix] 
 def svd_from_gram(gram: Matrix, lengths: Vector, safe: float) -> tuple[Matrix, Vector, Matrix] | None:
     """Given XᵀX, return (T, Θ, G) such that X T is orthonormal and X = (X T) diag(Θ) Gᵀ. See `whiten`."""
     if np.isfinite(gram).all() and (roots := leading_roots(gram, len(gram))):
-        theta, g = roots
+        theta, g, _ = roots
         if np.abs(lengths[:, None] * g / theta).max() <= safe**-0.5:
             return g / theta, theta, g
     # A Cholesky factor stays accurate however much the columns differ in length.
@@ -78,6 +90,17 @@ def svd_from_gram(gram: Matrix, lengths: Vector, safe: float) -> tuple[Matrix, V
         f, theta, g = svd(found[1])
         return found[0] @ f, theta, g
     return None
+
+
+def woodbury(inverse: Matrix, x: Matrix, y: Matrix) -> Matrix | None:
+    """(A - X Y)⁻¹ from A⁻¹, for a narrow X. None if it is singular."""
+    left = inverse @ x
+    try:
+        middle = np.linalg.inv(np.eye(len(y)) - y @ left)
+    except np.linalg.LinAlgError:
+        return None
+    corrected: Matrix = inverse + left @ (middle @ (y @ inverse))
+    return corrected
 
 
 def inverse_root(gram: Matrix) -> Matrix:

@@ -31,7 +31,13 @@ def assemble(i: Indices, j: Indices, values: Vector, shape: tuple[int, int]) -> 
     if cells <= DENSE_CELLS or len(values) > DENSE_FILL * cells:
         flat = np.bincount(i.astype(np.int64) * shape[1] + j, values, cells)
         return flat.reshape(shape).astype(values.dtype, copy=False)
-    return csr_array((values, (i, j)), shape=shape)
+    if (i[1:] < i[:-1]).any():
+        return csr_array((values, (i, j)), shape=shape)
+    # A batch comes in order of rows, and SciPy's own conversion would cost as much as a product.
+    starts = np.r_[0, np.bincount(i, minlength=shape[0]).cumsum()]
+    block = csr_array((values, j, starts), shape=shape, copy=True)
+    block.sum_duplicates()
+    return block
 
 
 @dataclass(frozen=True)

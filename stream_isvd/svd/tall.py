@@ -11,7 +11,7 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 from numpy.typing import DTypeLike
 
-from stream_isvd.arrays import Matrix
+from stream_isvd.arrays import Indices, Matrix
 
 BLOCK_ROWS = 8192
 # OpenBLAS multiplies a tile this small without first repacking it, which is up to twice as fast.
@@ -66,6 +66,15 @@ def noise(length: int, width: int, dtype: DTypeLike, rng: np.random.Generator) -
     x: Matrix = rng.random((length, width), dtype=np.float32).astype(dtype, copy=False)
     x -= 0.5
     return x
+
+
+def put(x: Matrix, rows: Indices, values: Matrix) -> None:
+    """X[rows] ← values. Moving each row as one record is a third quicker than indexing."""
+    if x.shape[1] and x.flags.c_contiguous:
+        record = np.dtype((np.void, x.shape[1] * x.itemsize))
+        x.view(record).put(rows, np.ascontiguousarray(values, x.dtype).view(record))
+    else:
+        x[rows] = values
 
 
 def product(x: Matrix, t: Matrix, out: Matrix | None = None) -> Matrix:

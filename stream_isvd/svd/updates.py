@@ -28,14 +28,23 @@ class Step:
 
 def append_rows(sigma: Vector, v: Factor, rows: Indices, e: Vectors, rank: int, method: Method) -> Step:
     """Put the vectors `e` into `rows`, which are zero so far."""
-    if method.keeps_all(e.count) and (step := _append_by_gram(sigma, v, rows, e, rank)):
+    k = len(sigma)
+    squares = not k or 1e-150 < sigma[0] < min(small.MAX_GRAM_SPREAD * sigma[-1], 1e150)
+    if squares and method.keeps_all(e.count) and (step := _append_by_gram(sigma, v, rows, e, rank)):
         return step
     basis, coordinates = method.augment(v, e)
-    core = np.vstack([np.eye(len(sigma), len(coordinates)) * sigma[:, None], coordinates.T])
-    start = perf_counter()
-    f, theta, g = small.truncated_svd(core, rank)
+    core = np.zeros((k + e.count, len(coordinates)))
+    np.fill_diagonal(core[:k], sigma)
+    core[k:] = coordinates.T
+    start, undo = perf_counter(), None
+    if squares and k == rank and (roots := small.leading_roots(core.T @ core, rank)):
+        theta, g, undo = roots
+        f: Matrix = core @ (g / theta)  # so that F₁ = Σ G₁ Θ⁻¹
+    else:
+        f, theta, g = small.truncated_svd(core, rank)
     span = start, perf_counter()
-    return Step(_fill(f, rows), theta, basis.move(g), span)
+    left = _fill(f, rows, None if undo is None else undo * (theta[:, None] / sigma))
+    return Step(left, theta, basis.move(g, undo), span)
 
 
 def _append_by_gram(sigma: Vector, v: Factor, rows: Indices, e: Vectors, rank: int) -> Step | None:
@@ -43,30 +52,30 @@ def _append_by_gram(sigma: Vector, v: Factor, rows: Indices, e: Vectors, rank: i
 
     U₊ = [U F₁; F₂] and V₊ = (V Σ F₁ + Eᵀ F₂) Σ₊⁻¹.
     """
-    k = len(sigma)
-    if k and not 1e-150 < sigma[0] < min(small.MAX_GRAM_SPREAD * sigma[-1], 1e150):
-        return None
-    products = dense(e.block.T @ e.block)
-    full = np.flatnonzero(products.diagonal())  # an empty row stays zero, and the cost is cubic
+    k, products = len(sigma), dense(e.block.T @ e.block)
+    (full,) = products.diagonal().nonzero()  # an empty row stays zero, and the cost is cubic
     if not len(full):
         return None
-    gram = np.diag(np.concatenate([sigma**2, np.zeros(len(full))]))
+    gram = np.zeros((k + len(full),) * 2)
+    np.fill_diagonal(gram[:k, :k], sigma**2)
     gram[k:, :k] = v.project(e).T[full] * sigma
-    gram[k:, k:] = products[full][:, full]
+    gram[:k, k:], gram[k:, k:] = gram[k:, :k].T, products[full][:, full]
     start = perf_counter()
     roots = small.leading_roots(gram, rank)
     span = start, perf_counter()
     if roots is None:
         return None
-    theta, f = roots[0], np.zeros((k + e.count, len(roots[0])))
-    f[:k], f[k + full] = roots[1][:k], roots[1][k:]
-    return Step(_fill(f, rows), theta, Move(sigma[:, None] * f[:k] / theta, e, f[k:] / theta), span)
+    theta, f, undo = roots if k == rank else roots._replace(undo=None)
+    mix, stretch = np.zeros((e.count, len(theta))), sigma[:, None] / theta
+    mix[full] = f[k:] / theta
+    right = Move(f[:k] * stretch, e, mix, undo=None if undo is None else undo / stretch.T)
+    return Step(_fill(f, rows[full], undo), theta, right, span)
 
 
-def _fill(f: Matrix, rows: Indices) -> Move:
+def _fill(f: Matrix, rows: Indices, undo: Matrix | None) -> Move:
     """U ← U F₁, with F₂ in `rows`."""
     k = len(f) - len(rows)
-    return Move(f[:k], Vectors(rows, f[k:]), np.eye(f.shape[1]))
+    return Move(f[:k], Vectors(rows, f[k:]), np.eye(f.shape[1]), undo=undo)
 
 
 def add_product(
