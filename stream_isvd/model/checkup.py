@@ -57,6 +57,7 @@ class Checkup:
     thorough: bool
     force: bool  # refine whatever the gauge says
     advisory: bool  # keep a refinement from the live model
+    orthonormal: bool  # no update has touched the factors since a refinement
     quality: float | None  # given if it is known already, and else found by `run`
     journal: deque[Change] = field(default_factory=deque)  # what arrived since the freeze
     # The outcome.
@@ -64,41 +65,42 @@ class Checkup:
     treatment: Treatment | None = None
     filter: KeyFilter | None = None
     fit: Fit | None = None  # only if it was refined
+    copies: Triplets | None = None  # the factors as thawed and refined, until `fit` takes them over
     kept: tuple[Mask, Mask] = field(init=False)
     _entries: Entries | None = None
-    _model: Triplets | None = None
 
     @property
     def refined(self) -> bool:
         return bool(self.treatment and self.treatment.refine_seconds)
 
     def run(self) -> None:
+        shape = len(self.sides[0].alive), len(self.sides[1].alive)
+        # First, because until then the live factors log each row that they overwrite.
+        dtype = storage(self.tuning, shape, self.sigma)
+        self.copies = Triplets(self.sides[0].factor.thaw(dtype), self.sigma, self.sides[1].factor.thaw(dtype))
         entries = self._entries = self._merge()
-        shape = len(self.kept[0]), len(self.kept[1])
         treating = self.force or (self.tuning.refine and self.quality is None)
         force = (treating and self._rebase(entries, shape)) or self.force
         centred = self.baselines.centred(entries.rows, entries.columns, entries.values)
         self.energy = float(centred @ centred)
-        dtype = storage(self.tuning, shape, self.sigma)
-        self._model = Triplets(self.sides[0].factor.thaw(dtype), self.sigma, self.sides[1].factor.thaw(dtype))
         if treating:
             a = Operator(entries.rows, entries.columns, centred, shape, dtype)
             rng = np.random.default_rng([self.tuning.seed or 0, self.events])
-            self._model, self.treatment = treat(
-                a, self._model, self.tuning, rng, thorough=self.thorough, force=force
+            self.copies, self.treatment = treat(
+                a, self.copies, self.tuning, rng, thorough=self.thorough, force=force
             )
             self.quality = 1 - self.treatment.left
 
     def state(self) -> ModelState:
         """The frozen model with its gaps closed. `catch_up` overwrites its arrays."""
-        assert self._model is not None
+        assert self.copies is not None
         assert self._entries is not None
         entries, (rows, columns) = self._entries, self.kept
         if not (rows.all() and columns.all()):
-            self._model.u[~rows], self._model.v[~columns] = 0, 0
+            self.copies.u[~rows], self.copies.v[~columns] = 0, 0
             places = [(np.cumsum(kept) - 1).astype(np.int32) for kept in self.kept]
             entries = Entries(places[0][entries.rows], places[1][entries.columns], entries.values)
-        model = self._model = self._model if self.refined else polish(self._model)
+        model = self.copies = self.copies if self.refined or self.orthonormal else polish(self.copies)
         row_ids = to_arrow(compress(self.sides[0].names, rows.tolist()))
         shared = self.meaning.kind is Kind.EDGES
         column_ids = row_ids if shared else to_arrow(compress(self.sides[1].names, columns.tolist()))
@@ -120,12 +122,12 @@ class Checkup:
 
     def catch_up(self) -> None:
         """Bring a refined model almost up to date. Whoever adopts it calls `replay_journal` for the rest."""
-        model, self._model, self._entries = self._model, None, None
+        model, self._entries = self.copies, None
         if model and self.refined and not self.advisory:
             # `auto`, whatever the live method: a backlog of batches is too much for the others at once.
             method = Method("auto", 1, 1, np.random.default_rng(0))
             svd = Decomposition(model.u, model.sigma, model.v, tracked_rank(self.tuning), method)
-            self.fit = Fit(svd, self.baselines)
+            self.fit, self.copies = Fit(svd, self.baselines), None
             for _ in range(CATCH_UP_ROUNDS):
                 if len(self.journal) > 1:
                     self.replay_journal()

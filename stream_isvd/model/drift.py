@@ -61,7 +61,7 @@ def treat(
     def read(enough: float) -> Reading:
         start = perf_counter()
         steps = steps_to_see(resolution, model.sigma[: tuning.rank], a.shape[1]) if thorough else QUICK_STEPS
-        reading = read_gauge(a, model, tuning.rank, steps, rng, enough)
+        reading = read_gauge(a, model, tuning.rank, steps, rng, enough, tuning.max_drift)
         done.gauge_seconds += perf_counter() - start
         done.left = reading.drift
         return reading

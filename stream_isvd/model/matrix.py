@@ -49,6 +49,8 @@ def merge(runs: Sequence[Run], epoch: float) -> Run:
         return Run(np.empty(0, np.int64), np.empty(0), epoch)
     if len(runs) == 1:
         return Run(runs[0].keys, runs[0].at(epoch), epoch)
+    if len(runs[0]) > max(MAX_MERGE, 2 * sum(map(len, runs[1:]))):
+        return _spliced(runs[0], merge(runs[1:], epoch))
     keys = np.concatenate([run.keys for run in runs])
     order = np.argsort(keys, kind="stable")  # Timsort, which only has to merge
     keys = keys[order]
@@ -57,6 +59,16 @@ def merge(runs: Sequence[Run], epoch: float) -> Run:
     if not latest.all():
         keys, order = keys[latest], order[latest]
     return Run(keys, np.concatenate([run.at(epoch) for run in runs])[order], epoch)
+
+
+def _spliced(body: Run, news: Run) -> Run:
+    """`merge` for a long body, which is copied once and never sorted."""
+    places = np.searchsorted(body.keys, news.keys)
+    fresh = body.keys.take(places, mode="clip") != news.keys
+    keys = np.insert(body.keys, places[fresh], news.keys[fresh])
+    values = np.insert(body.at(news.epoch), places[fresh], 0)
+    values[places + np.cumsum(fresh) - fresh] = news.values
+    return Run(keys, values, news.epoch)
 
 
 class TrueMatrix:

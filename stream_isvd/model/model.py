@@ -49,7 +49,7 @@ class Model:
         self.accuracy = LiveAccuracy(meaning.kind is Kind.RATINGS, tuning.rank)
         self.wear = Wear(state.energy if state else 0.0)
         self.quality = state.quality if state and state.rank == tuning.rank else None
-        self._batches = 0
+        self._since_reset = 0
         self._checkup: Checkup | None = None
         # The event counts at which each of these last happened.
         self._skipped_at = self.events if state and state.rank != tuning.rank else -1
@@ -126,6 +126,7 @@ class Model:
                 thorough=thorough,
                 force=self.behind or haunted,
                 advisory=advisory,
+                orthonormal=self._refined_at == self.events and not clock,
                 quality=self.quality if self.judged else None,
             )
         if not advisory:
@@ -141,9 +142,12 @@ class Model:
             body = checkup.runs[0]
             self.matrix.replace_frozen(body, checkup.count - len(body), checkup.filter)
             self._ledger.release(checkup.sides[0].retired, checkup.sides[1].retired)
+            used = checkup.copies or self.svd
             if checkup.fit:
                 self._fit, self._refined_at = checkup.fit, checkup.events
                 self.svd.method = self._method
+            self.svd.u.recycle(used.u)
+            self.svd.v.recycle(used.v)
             if not checkup.advisory:
                 self.quality = checkup.quality
                 self._judged_at = checkup.events if checkup.thorough else -1
@@ -163,9 +167,11 @@ class Model:
         old, new = self._fit.centred(change)
         self.wear.record(old, new, forgotten, change.elapsed)
         self._fit.update(change, new - old)
-        self._batches += 1
-        if self._batches % self.tuning.reset_every == 0:
+        self._since_reset += 1
+        # Beside a checkup a reset may need a third copy of the factors, and a refinement would waste it.
+        if self._since_reset >= self.tuning.reset_every and not self._checkup:
             svd.reset("schedule")
+            self._since_reset = 0
         if svd.u.dtype == np.float64 and storage(self.tuning, change.shape, svd.sigma) is np.float32:
             svd.reset("precision", np.float32)
         updating = perf_counter() - start - scoring - resets.seconds

@@ -44,8 +44,7 @@ class MemoryBudget:
         self._checked_at = monotonic()
         svd, needed = model.svd, resident()
         if not in_checkup:
-            factors = (len(svd.u) + len(svd.v)) * svd.rank * svd.u.dtype.itemsize
-            needed += factors + CHECKUP_BYTES_PER_ENTRY * model.matrix.count
+            needed += svd.u.bytes_to_thaw + svd.v.bytes_to_thaw + CHECKUP_BYTES_PER_ENTRY * model.matrix.count
         if needed > self._limit:
             return StreamIsvdError(
                 f"The model needs about {needed / 2**20:,.0f} MiB, which is past the memory budget of "

@@ -59,9 +59,9 @@ class FrozenFactor:
     The factor logs each row before it overwrites it, so freezing costs nothing up front.
     """
 
-    def __init__(self, rows: Matrix, rotation: Matrix) -> None:
+    def __init__(self, rows: Matrix, rotation: Matrix, spare: Matrix | None) -> None:
         self._rows: Matrix | None = rows
-        self._rotation = rotation
+        self._rotation, self._spare = rotation, spare
         self._undo: list[tuple[Indices, Matrix]] = []
 
     def shares(self, rows: Matrix) -> bool:
@@ -72,15 +72,21 @@ class FrozenFactor:
         self._undo.append((rows, values))
 
     def thaw(self, dtype: DTypeLike) -> Matrix:
-        """U as a new array. Call it once."""
+        """U as an array of its own. Call it once."""
         assert self._rows is not None
-        u = tall.allocate(len(self._rows), self._rotation.shape[1], dtype)
+        u = self._room(len(self._rows), self._rotation.shape[1], dtype)
         tall.times(self._rows, self._rotation, out=u)
         undo, self._rows, self._undo = self._undo[:], None, []
         for rows, values in reversed(undo):  # so that a row's oldest value stays
             known = rows < len(u)
             u[rows[known]] = values[known] @ self._rotation
         return u
+
+    def _room(self, length: int, width: int, dtype: DTypeLike) -> Matrix:
+        spare, self._spare = self._spare, None
+        fits = spare is not None and spare.shape[1] == width and spare.dtype == dtype
+        spare = tall.lengthened(spare, length) if spare is not None and fits else None
+        return tall.allocate(length, width, dtype) if spare is None else spare
 
 
 class Factor:
@@ -92,6 +98,7 @@ class Factor:
         self.small: Matrix = np.eye(vectors.shape[1])
         self.inverse: Matrix = self.small
         self._frozen: FrozenFactor | None = None
+        self._spare: Matrix | None = None
         self._undos = 0
         self.condition = 1.0
         self.resets = Resets(Counter())
@@ -106,6 +113,11 @@ class Factor:
     @property
     def precision(self) -> Precision:
         return PRECISIONS[self.dtype]
+
+    @property
+    def bytes_to_thaw(self) -> int:
+        """The further memory that a copy would take."""
+        return max(self._tall.nbytes - (0 if self._spare is None else self._spare.nbytes), 0)
 
     def take(self, rows: Indices) -> Matrix:
         """U[rows], in O(k²) a row."""
@@ -132,20 +144,25 @@ class Factor:
 
     def freeze(self) -> FrozenFactor:
         """An earlier frozen view must have been thawed by now."""
-        self._frozen = FrozenFactor(self._tall, self.small)
+        self._frozen, self._spare = FrozenFactor(self._tall, self.small, self._spare), None
         return self._frozen
+
+    def recycle(self, used: "Factor | Matrix") -> None:
+        """Keep a thawed copy, or a factor that this one replaces, for the next thaw to overwrite.
+
+        Memory that is new to the process costs a page fault, which can be several times the copying.
+        """
+        self._spare = used._tall if isinstance(used, Factor) else used
 
     def grow(self, length: int) -> None:
         """Append zero rows, in amortised constant time each."""
         if length <= len(self):
             return
-        buffer = self._tall.base
-        if isinstance(buffer, np.ndarray) and len(buffer) >= length and _is_head(self._tall, buffer):
-            self._tall = buffer[:length]
-        else:
+        grown = tall.lengthened(self._tall, length)
+        if grown is None:
             grown = tall.allocate(length, self._tall.shape[1], self.dtype)
             grown[: len(self)] = self._tall
-            self._tall = grown
+        self._tall = grown
 
     def clear(self, rows: Indices) -> None:
         """U[rows] ← 0. A move that restores orthonormality must follow."""
@@ -201,7 +218,3 @@ class Factor:
             self._frozen.remember(rows, before)
         change += before
         tall.put(self._tall, rows, change)
-
-
-def _is_head(part: Matrix, buffer: Matrix) -> bool:
-    return part.shape[1:] == buffer.shape[1:] and part.flags.c_contiguous and part.strides == buffer.strides

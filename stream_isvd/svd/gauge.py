@@ -41,9 +41,12 @@ def steps_to_see(drift: float, sigma: Vector, length: int) -> int:
 
 
 def read_gauge(
-    a: Operator, model: Triplets, rank: int, steps: int, rng: np.random.Generator, enough: float = np.inf
+    a: Operator, model: Triplets, rank: int, steps: int, rng: np.random.Generator, enough: float, limit: float
 ) -> Reading:
-    """Judge the first `rank` triplets. Stops early if the misfit alone passes `enough`."""
+    """Judge the first `rank` triplets.
+
+    Stops early if the misfit alone passes `enough`, and finds probes only if the drift passes `limit`.
+    """
     none = np.empty((a.shape[1], 0), a.dtype)
     k = min(rank, len(model.sigma))
     if not k or not a.energy or model.sigma[0] > 2 * np.sqrt(a.energy) * a.unit:
@@ -55,15 +58,13 @@ def read_gauge(
 
     av = a.times(tall.times(v, signs))
     energies = tall.inner(av, av).diagonal()
-    fitted = tall.times(u, sigma[:, None] * signs)
-    misfit = av - fitted
-    lost, seen = float(np.trace(tall.inner(misfit, misfit))), float(energies.sum())
-    captured = float(sigma @ sigma + 2 * np.trace(tall.inner(fitted, misfit))) * a.unit**2
+    lost, overlap = _misfit(av, tall.times(u, sigma[:, None] * signs))
+    seen, captured = float(energies.sum()), float(sigma @ sigma + 2 * overlap) * a.unit**2
     if lost > enough * seen:
         return Reading(min(lost / seen, 1.0) if seen else 1.0, captured, none, partial=True)
 
-    noise = tall.noise(len(av), PROBES, a.dtype, rng)
-    basis, t, first = _lanczos(a, v, a.transposed_times(np.hstack([av, noise])), steps)
+    av = np.hstack([av, tall.noise(len(av), PROBES, a.dtype, rng)])
+    basis, t, first = _lanczos(a, v, av, steps)
     values, vectors = small.eigh(t)
     couplings = vectors[: len(first)].T @ first[:, : len(sizes)] / np.sqrt(sizes)
     gain = sum(
@@ -72,12 +73,21 @@ def read_gauge(
     )
     # Empty places could each hold as much as the best direction found.
     gain = min(gain + (rank - k) * values.max(initial=0), max(a.energy - seen, 0))
+    drift = min((lost + gain) / (seen + gain), 1.0) if seen + gain else 1.0
+    if drift <= limit:
+        return Reading(drift, captured, none)
     better = vectors[:, values > (sigma[-1] ** 2 if k == rank else 0)][:, :MAX_FOUND]
     probes = np.zeros((len(v), better.shape[1]), a.dtype)
     for block in basis if better.size else ():
         probes += tall.times(block, better[: block.shape[1]])
         better = better[block.shape[1] :]
-    return Reading(min((lost + gain) / (seen + gain), 1.0) if seen + gain else 1.0, captured, probes)
+    return Reading(drift, captured, probes)
+
+
+def _misfit(av: Matrix, fitted: Matrix) -> tuple[float, float]:
+    """‖M‖² and ⟨`fitted`, M⟩ for M = `av` - `fitted`."""
+    misfit = av - fitted
+    return float(np.trace(tall.inner(misfit, misfit))), float(np.trace(tall.inner(fitted, misfit)))
 
 
 def _gain(energy: float, coupling: Vector, values: Vector) -> float:
@@ -87,13 +97,17 @@ def _gain(energy: float, coupling: Vector, values: Vector) -> float:
     return float(np.linalg.eigvalsh(arrow)[-1] - energy)
 
 
-def _lanczos(a: Operator, v: Matrix, w: Matrix, steps: int) -> tuple[list[Matrix], Matrix, Matrix]:
-    """Blocks K of the Krylov space outside V that starts from W, the lower half of KᵀAᵀAK, and K₁ᵀW."""
+def _lanczos(a: Operator, v: Matrix, y: Matrix, steps: int) -> tuple[list[Matrix], Matrix, Matrix]:
+    """Blocks K of the Krylov space outside V that starts from W = AᵀY, the lower half of KᵀAᵀAK, and K₁ᵀW.
+
+    Overwrites Y.
+    """
     basis: list[Matrix] = []
-    t = np.zeros((steps * w.shape[1],) * 2)
-    first: Matrix = np.empty((0, w.shape[1]))
+    t = np.zeros((steps * y.shape[1],) * 2)
+    first: Matrix = np.empty((0, y.shape[1]))
     start = end = 0
-    for step in range(steps):
+    for _ in range(steps):
+        w = a.transposed_times(y)
         # What deflation leaves of a column may be only its rounding, which is not orthogonal to V.
         noise = np.sqrt(tall.inner(w, w).diagonal() * np.finfo(w.dtype).eps)
         for known in (*basis[-2:], v):
@@ -108,9 +122,7 @@ def _lanczos(a: Operator, v: Matrix, w: Matrix, steps: int) -> tuple[list[Matrix
         else:
             first = found.r
         basis.append(block)
-        y = a.times(block)
+        y = a.times(block, out=y)
         t[here, here] = tall.inner(y, y)
         start, end = here.start, here.stop
-        if step + 1 < steps:
-            w = a.transposed_times(y)
     return basis, t[:end, :end], first

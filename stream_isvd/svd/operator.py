@@ -25,13 +25,14 @@ class Operator:
         """The entries are distinct and sorted by row."""
         self.shape, self.dtype = shape, np.dtype(dtype)
         self.unit = float(max(values.max(initial=0), -values.min(initial=0))) or 1.0
-        scaled = values / self.unit
-        self.energy = float(scaled @ scaled)
+        scaled = np.divide(values, self.unit, out=np.empty(len(values), dtype), casting="same_kind")
+        self.energy = float(np.einsum("i,i", scaled, scaled, dtype=np.float64))
         starts = np.searchsorted(rows, np.arange(shape[0] + 1, dtype=rows.dtype))
         if len(values) < 2**31:
             starts = starts.astype(np.int32)
-        a = csr_array((scaled.astype(dtype, copy=False), columns, starts), shape=shape)
-        self._forward, self._backward = _strips(a), _strips(a.T.tocsr())
+        a = csr_array((scaled, columns, starts), shape=shape)
+        self._backward = _strips(a.T.tocsr())
+        self._forward = _strips(a)
 
     def times(self, x: Matrix, out: Matrix | None = None) -> Matrix:
         """A X."""

@@ -54,6 +54,15 @@ def allocate(length: int, width: int, dtype: DTypeLike) -> Matrix:
     return np.zeros((length + room, width), dtype)[:length]
 
 
+def lengthened(x: Matrix, length: int) -> Matrix | None:
+    """X with zero rows after it, if `allocate` left it room for them."""
+    buffer = x.base
+    if not (isinstance(buffer, np.ndarray) and len(x) <= length <= len(buffer)):
+        return None
+    is_head = x.shape[1:] == buffer.shape[1:] and x.flags.c_contiguous and x.strides == buffer.strides
+    return buffer[:length] if is_head else None
+
+
 def output(factor: Matrix | None, length: int, width: int, dtype: DTypeLike) -> Matrix:
     """Where a product goes: over `factor`, into its successor if the width changes, or into scratch."""
     if factor is None:
