@@ -4,7 +4,7 @@ import errno
 import io
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -74,6 +74,14 @@ def sync(path: Path) -> None:
         os.fsync(descriptor)
     finally:
         os.close(descriptor)
+
+
+def uncache(folder: Path) -> None:
+    """Give back the memory that caches a folder's files. A container is charged for it."""
+    if hasattr(os, "posix_fadvise"):
+        for path in folder.rglob("*.*"):
+            with suppress(OSError), path.open("rb") as file:
+                os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
 
 def verify(file: BinaryIO, name: str, expected: Digest) -> None:

@@ -17,7 +17,7 @@ from stream_isvd.events.batch import Rejected
 from stream_isvd.model.state import ModelState
 from stream_isvd.snapshot import alignment
 from stream_isvd.snapshot.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
-from stream_isvd.snapshot.durable import DamagedError, replace_file, sync, writing
+from stream_isvd.snapshot.durable import DamagedError, replace_file, sync, uncache, writing
 from stream_isvd.snapshot.folder import Folder, first_whole
 from stream_isvd.snapshot.location import LATEST, NAME, SNAPSHOTS, Local, read_latest, snapshot_names
 from stream_isvd.snapshot.manifest import NewerFormatError
@@ -99,9 +99,12 @@ class Store:
         with writing("a snapshot", self._out):
             name = f"{self._last_number() + 1:010d}-{now:%Y%m%dT%H%M%SZ}"
             draft = self._snapshots / f"{_HIDDEN}{name}"
+            rotation = self._rotation(state)
+            if self._newest:
+                uncache(self._snapshots / self._newest)  # so that the new files take its place in memory
             try:
                 # 1. Everything is on the disk, out of sight.
-                write_checkpoint(draft, state, self._rotation(state), positions, sealed.rejected, now)
+                write_checkpoint(draft, state, rotation, positions, sealed.rejected, now)
                 self._reject_log.make_durable(sealed)
                 # 2. The snapshot exists: a restart would resume from it.
                 draft.rename(self._snapshots / name)
