@@ -1,6 +1,7 @@
 """Running the product as its own process, and timing it from outside."""
 
 import json
+import os
 import subprocess
 import sys
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ from scipy.sparse.linalg import svds
 from threadpoolctl import threadpool_limits
 
 from benchmarks import report
+from stream_isvd.cli import ENVIRONMENT
 
 RANK = 64
 # A child's peak memory starts from its parent's, so a small Python goes in between.
@@ -38,7 +40,8 @@ def product(*arguments: object) -> list[str]:
 
 def timed(command: list[str]) -> Cost:
     """The whole process, from before Python starts."""
-    done = subprocess.run([sys.executable, "-S", "-c", LAUNCHER, *command], capture_output=True, text=True)
+    launch = [sys.executable, "-S", "-c", LAUNCHER, *command]
+    done = subprocess.run(launch, capture_output=True, text=True, env={**ENVIRONMENT, **os.environ})
     if done.returncode:
         raise SystemExit(f"{' '.join(command)} failed:\n{done.stderr}")
     output, _, figures = done.stdout.rstrip().rpartition("\n")
