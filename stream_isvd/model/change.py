@@ -67,8 +67,11 @@ def combine(changes: Sequence[Change]) -> Change:
 
 
 def _among(lines: Indices, chosen: Indices) -> Mask:
-    """`np.isin`, but quick when the chosen lines come late, as new lines mostly do."""
-    found: Mask = lines >= chosen.min(initial=np.iinfo(np.int32).max)
-    if found.any():
+    """`np.isin` for distinct chosen lines, and quick when they form a range, as new lines mostly do."""
+    if not len(chosen):
+        return np.zeros(len(lines), bool)
+    first, last = int(chosen.min()), int(chosen.max())
+    found: Mask = (lines >= first) & (lines <= last)
+    if last - first >= len(chosen):
         found[found] = np.isin(lines[found], chosen)
     return found

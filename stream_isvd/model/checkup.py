@@ -23,7 +23,7 @@ from stream_isvd.model.matrix import Run, merge, unpack
 from stream_isvd.model.options import Center, Meaning, Tuning
 from stream_isvd.model.state import Entries, ModelState, Side
 from stream_isvd.svd.decomposition import Decomposition
-from stream_isvd.svd.factor import FrozenFactor
+from stream_isvd.svd.frozen import FrozenFactor
 from stream_isvd.svd.methods import Method
 from stream_isvd.svd.operator import Operator
 from stream_isvd.svd.orthogonal import Triplets, polish

@@ -19,7 +19,6 @@ from stream_isvd.model.ledger import Ledger
 from stream_isvd.model.options import Meaning, Tuning
 from stream_isvd.model.state import ModelState
 from stream_isvd.svd.decomposition import Decomposition
-from stream_isvd.svd.factor import Resets
 from stream_isvd.svd.methods import Method
 
 
@@ -158,7 +157,6 @@ class Model:
 
     def _learn(self, change: Change, applied: Applied) -> None:
         start, svd = perf_counter(), self.svd
-        resets = svd.u.resets = svd.v.resets = Resets(applied.resets)
         forgotten = self._fit.reshape(change)
         scoring = perf_counter()
         if not self.behind:
@@ -174,5 +172,7 @@ class Model:
             self._since_reset = 0
         if svd.u.dtype == np.float64 and storage(self.tuning, change.shape, svd.sigma) is np.float32:
             svd.reset("precision", np.float32)
-        updating = perf_counter() - start - scoring - resets.seconds
-        applied.seconds.update(accuracy=scoring, update=updating, reset=resets.seconds)
+        resets, learning = svd.take_resets(), perf_counter() - start - scoring
+        resetting = min(resets.seconds, learning)  # the two factors' may overlap
+        applied.resets.update(resets.causes)
+        applied.seconds.update(accuracy=scoring, update=learning - resetting, reset=resetting)

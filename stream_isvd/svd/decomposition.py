@@ -8,9 +8,10 @@ from numpy.typing import DTypeLike
 
 from stream_isvd.arrays import Indices, Mask, Matrix, Vector
 from stream_isvd.svd.block_step import block_step
-from stream_isvd.svd.factor import Factor
+from stream_isvd.svd.factor import Factor, Resets
 from stream_isvd.svd.methods import Method
 from stream_isvd.svd.sparse import Patch, Vectors
+from stream_isvd.svd.threads import both
 from stream_isvd.svd.updates import Step, add_product, append_rows, without_rows
 
 # `auto` sends at most this many rows, and as many columns, through the exact update.
@@ -35,8 +36,14 @@ class Decomposition:
         self.v.grow(columns)
 
     def reset(self, cause: str, dtype: DTypeLike | None = None) -> None:
-        self.u.reset(cause, dtype=dtype)
-        self.v.reset(cause, dtype=dtype)
+        rows = min(len(self.u), len(self.v))
+        both(lambda: self.u.reset(cause, dtype=dtype), lambda: self.v.reset(cause, dtype=dtype), rows)
+
+    def take_resets(self) -> Resets:
+        """Those of both factors since the last call."""
+        left, right = self.u.resets, self.v.resets
+        self.u.resets, self.v.resets = Resets(), Resets()
+        return Resets(left.causes + right.causes, left.seconds + right.seconds)
 
     def scale(self, factor: float) -> None:
         """A ← factor · A. The floor keeps every direction usable after any amount of decay."""
@@ -109,8 +116,8 @@ class Decomposition:
         return chosen[line]
 
     def _take(self, step: Step, start: float) -> None:
-        self.u.move(step.left)
-        self.v.move(step.right)
+        rows = min(len(move.added.rows) if move.added else 0 for move in (step.left, step.right))
+        both(lambda: self.v.move(step.right), lambda: self.u.move(step.left), rows)
         self.sigma = step.sigma
         self.timings["before"] += step.core[0] - start
         self.timings["core"] += step.core[1] - step.core[0]

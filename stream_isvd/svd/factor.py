@@ -1,11 +1,11 @@
 """A matrix of singular vectors, held as tall × small so that rotating it never touches its rows.
 
-This class is the only code that knows how the rows are stored. It is the seam for sharding them.
+With its frozen view, it is the only code that knows how the rows are stored, and so the seam for sharding.
 """
 
 import math
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from time import perf_counter
 from typing import Any
 
@@ -14,6 +14,7 @@ from numpy.typing import DTypeLike
 
 from stream_isvd.arrays import Indices, Matrix, Vector
 from stream_isvd.svd import small, tall
+from stream_isvd.svd.frozen import FrozenFactor
 from stream_isvd.svd.sparse import Vectors, dense
 
 
@@ -49,44 +50,8 @@ class Move:
 
 @dataclass
 class Resets:
-    causes: Counter[str]
+    causes: Counter[str] = field(default_factory=Counter)
     seconds: float = 0.0
-
-
-class FrozenFactor:
-    """A factor as it was, for another thread to copy while updates go on.
-
-    The factor logs each row before it overwrites it, so freezing costs nothing up front.
-    """
-
-    def __init__(self, rows: Matrix, rotation: Matrix, spare: Matrix | None) -> None:
-        self._rows: Matrix | None = rows
-        self._rotation, self._spare = rotation, spare
-        self._undo: list[tuple[Indices, Matrix]] = []
-
-    def shares(self, rows: Matrix) -> bool:
-        mine = self._rows
-        return mine is not None and np.may_share_memory(mine, rows)
-
-    def remember(self, rows: Indices, values: Matrix) -> None:
-        self._undo.append((rows, values))
-
-    def thaw(self, dtype: DTypeLike) -> Matrix:
-        """U as an array of its own. Call it once."""
-        assert self._rows is not None
-        u = self._room(len(self._rows), self._rotation.shape[1], dtype)
-        tall.times(self._rows, self._rotation, out=u)
-        undo, self._rows, self._undo = self._undo[:], None, []
-        for rows, values in reversed(undo):  # so that a row's oldest value stays
-            known = rows < len(u)
-            u[rows[known]] = values[known] @ self._rotation
-        return u
-
-    def _room(self, length: int, width: int, dtype: DTypeLike) -> Matrix:
-        spare, self._spare = self._spare, None
-        fits = spare is not None and spare.shape[1] == width and spare.dtype == dtype
-        spare = tall.lengthened(spare, length) if spare is not None and fits else None
-        return tall.allocate(length, width, dtype) if spare is None else spare
 
 
 class Factor:
@@ -101,7 +66,7 @@ class Factor:
         self._spare: Matrix | None = None
         self._undos = 0
         self.condition = 1.0
-        self.resets = Resets(Counter())
+        self.resets = Resets()
 
     def __len__(self) -> int:
         return len(self._tall)

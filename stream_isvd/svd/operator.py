@@ -9,6 +9,7 @@ from scipy.sparse import csr_array
 
 from stream_isvd.arrays import Indices, Matrix, Vector
 from stream_isvd.svd import tall
+from stream_isvd.svd.threads import in_parallel
 
 # Hubs crowd together, so strips are cut by entries as well as by rows.
 STRIP_ENTRIES = 1 << 17
@@ -51,7 +52,7 @@ class Operator:
             x[rows] *= -shift
             x[rows] += part @ y
 
-        list(tall.in_parallel(step, self._backward))
+        list(in_parallel(step, self._backward))
 
 
 def _strips(a: "csr_array[Any]") -> Strips:
@@ -69,5 +70,5 @@ def _strips(a: "csr_array[Any]") -> Strips:
 def _product(strips: Strips, length: int, x: Matrix, out: Matrix | None) -> Matrix:
     out = tall.output(out, length, x.shape[1], x.dtype)
     x = np.ascontiguousarray(x)
-    list(tall.in_parallel(lambda strip: np.copyto(out[strip[0]], strip[1] @ x), strips))
+    list(in_parallel(lambda strip: np.copyto(out[strip[0]], strip[1] @ x), strips))
     return out

@@ -1,47 +1,21 @@
 """Dense products with one long side, a block of rows at a time so that they need no tall temporaries."""
 
-import os
-import sys
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
-from functools import cache
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from stream_isvd.arrays import Indices, Matrix
+from stream_isvd.svd.threads import in_parallel
 
 BLOCK_ROWS = 8192
 # OpenBLAS multiplies a tile this small without first repacking it, which is up to twice as fast.
 TILE_ROWS = 128
-MAX_THREADS = 8
-NICENESS = 5
 # Outgrowing a buffer means copying it, which would hold up the stream.
 ROOM, ROOM_BYTES = 15, 1 << 30
 
-Part = TypeVar("Part")
-Result = TypeVar("Result")
 Mapper: TypeAlias = Callable[[Callable[[slice], Any], list[slice]], Iterable[Any]]
-
-
-@cache
-def _pool() -> ThreadPoolExecutor:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return ThreadPoolExecutor(min(cores, MAX_THREADS), "tall", initializer=_give_way)
-
-
-def _give_way() -> None:
-    """Let the thread that applies events keep a core. Only on Linux does a priority belong to one thread."""
-    if sys.platform == "linux":
-        with suppress(OSError):
-            os.nice(NICENESS)
-
-
-def in_parallel(work: Callable[[Part], Result], parts: list[Part]) -> Iterable[Result]:
-    """`map` on all cores, in order. BLAS and SciPy's sparse kernels release the GIL."""
-    return _pool().map(work, parts) if len(parts) > 1 else map(work, parts)
 
 
 def blocks(length: int) -> list[slice]:
@@ -125,11 +99,11 @@ def times(x: Matrix, t: Matrix, out: Matrix | None = None, run: Mapper = in_para
 def deflate(x: Matrix, basis: Matrix) -> None:
     """Remove from X, in place, its part in the span of an orthonormal basis."""
     inside = inner(x, basis).T
-    list(
-        in_parallel(
-            lambda rows: np.subtract(x[rows], product(basis[rows], inside), out=x[rows]), blocks(len(x))
-        )
-    )
+
+    def part(rows: slice) -> None:
+        x[rows] -= product(basis[rows], inside)
+
+    list(in_parallel(part, blocks(len(x))))
 
 
 def _tiles(x: Matrix) -> Matrix:

@@ -97,3 +97,21 @@ def test_tall_qr_keeps_weak_directions_and_drops_absent_ones(smallest):
     assert q.shape[1] == (5 if smallest else 4)
     assert orthonormality_error(q) < 1e-10
     np.testing.assert_allclose(q @ found.r, x, atol=1e-14)
+
+
+@pytest.mark.parametrize(
+    ("length", "dtype", "reused"), [(60, "f8", True), (60, "f4", False), (5000, "f8", False)]
+)
+def test_a_thaw_overwrites_the_last_copy_if_it_fits_and_leaves_zeros_to_grow_into(length, dtype, reused):
+    rng = np.random.default_rng(5)
+    u, turn = orthonormal(rng, 50, 3), orthonormal(rng, 3, 3)
+    factor = Factor(u.copy())
+    first = factor.freeze().thaw(np.float64)
+    factor.recycle(first)
+    factor.move(Move(turn))
+    factor.grow(length)
+    second = factor.freeze().thaw(dtype)
+    assert np.shares_memory(first, second) == reused
+    successor = Factor(second)
+    successor.grow(length + 5)
+    np.testing.assert_allclose(successor.to_array(), np.pad(u @ turn, [(0, length - 45), (0, 0)]), atol=1e-7)

@@ -1,0 +1,64 @@
+"""Sharing work between cores. BLAS and SciPy's sparse kernels release the GIL."""
+
+import os
+import sys
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import suppress
+from functools import cache
+from typing import TypeVar
+
+MAX_THREADS = 8
+NICENESS = 5
+# Work on fewer rows than this is over before another thread has woken.
+MIN_SHARED_ROWS = 2000
+
+A = TypeVar("A")
+B = TypeVar("B")
+
+
+def in_parallel(work: Callable[[A], B], parts: list[A]) -> Iterable[B]:
+    """`map` on all cores, in order, for work that can wait for the ingest."""
+    return _pool().map(work, parts) if len(parts) > 1 else map(work, parts)
+
+
+def both(here: Callable[[], A], there: Callable[[], B], rows: int) -> tuple[A, B]:
+    """Two pieces of an update on so many rows. This thread does the second too, if no other has begun it."""
+    future = None
+    if rows >= MIN_SHARED_ROWS and _cores() > 1:
+        with suppress(RuntimeError):  # the interpreter is exiting, or is out of threads
+            future = _partner().submit(there)
+    try:
+        first = here()
+    finally:
+        if future and not future.cancel():
+            wait([future])
+    return first, there() if future is None or future.cancelled() else future.result()
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(min(_cores(), MAX_THREADS), "tall", initializer=_give_way)
+
+
+@cache
+def _partner() -> ThreadPoolExecutor:
+    partner = ThreadPoolExecutor(1, "partner")
+    partner.submit(int)  # starts its thread, so that no later task is left queued by a failure to
+    return partner
+
+
+def _give_way() -> None:
+    """Let the thread that applies events keep a core. Only on Linux does a priority belong to one thread."""
+    if sys.platform == "linux":
+        with suppress(OSError):
+            os.nice(NICENESS)
+
+
+if hasattr(os, "register_at_fork"):  # a child has none of its parent's threads
+    os.register_at_fork(after_in_child=_pool.cache_clear)
+    os.register_at_fork(after_in_child=_partner.cache_clear)

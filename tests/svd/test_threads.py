@@ -1,0 +1,81 @@
+"""An update that is shared between two cores gives what one core gives."""
+
+import multiprocessing
+import subprocess
+import sys
+import threading
+
+import numpy as np
+import pytest
+
+from stream_isvd import IncrementalSVD
+from stream_isvd.svd import threads
+from tests.svd.oracle import product
+
+LONG = threads.MIN_SHARED_ROWS
+
+
+@pytest.fixture(autouse=True)
+def two_cores(monkeypatch):
+    monkeypatch.setattr(threads, "_cores", lambda: 2)
+
+
+def streamed():
+    rng, svd = np.random.default_rng(0), IncrementalSVD(6, reset_every=4)
+    for _ in range(12):
+        svd.add_entries(*(300 * rng.random((2, 500)) ** 2).astype(int), rng.random(500))
+    return product(svd)
+
+
+def test_sharing_every_update_changes_no_bit(monkeypatch):
+    alone = streamed()
+    monkeypatch.setattr(threads, "MIN_SHARED_ROWS", 0)
+    np.testing.assert_array_equal(streamed(), alone)
+
+
+def meet():
+    barrier = threading.Barrier(2, timeout=30)
+    assert sorted(threads.both(barrier.wait, barrier.wait, LONG)) == [0, 1]
+
+
+@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+def test_both_pieces_run_at_once_and_do_so_in_a_forked_child():
+    meet()
+    child = multiprocessing.get_context("fork").Process(target=meet)
+    child.start()
+    child.join()
+    assert child.exitcode == 0
+
+
+def test_a_busy_partner_is_not_waited_for():
+    busy, done = threading.Event(), threading.Event()
+
+    def occupy():
+        busy.set()
+        return done.wait(30)
+
+    def meanwhile():
+        busy.wait(30)
+        found = threads.both(threading.get_ident, threading.get_ident, LONG)
+        done.set()
+        return found
+
+    assert threads.both(meanwhile, occupy, LONG) == ((threading.get_ident(),) * 2, True)
+
+
+def test_a_failure_on_the_other_thread_reaches_the_caller():
+    begun = threading.Event()
+    with pytest.raises(ZeroDivisionError):
+        threads.both(lambda: begun.wait(30), lambda: begun.set() or 1 / 0, LONG)
+
+
+def test_a_thread_that_outlives_the_main_one_can_still_update():
+    program = f"""
+import threading
+from stream_isvd.svd.threads import both
+def late():
+    threading.main_thread().join()
+    print(both(int, float, {LONG}))
+threading.Thread(target=late).start()
+"""
+    assert subprocess.check_output([sys.executable, "-c", program], text=True) == "(0, 0.0)\n"
