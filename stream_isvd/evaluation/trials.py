@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -81,7 +81,7 @@ class _Recording:
     def start(self, positions: Positions, kind: Kind | None) -> None:
         pass
 
-    def count(self) -> int:
+    def count(self, stopping: Callable[[], bool] = lambda: False) -> int:
         return self.lag
 
     def read(self, limit: int, timeout: float) -> Chunk | None:

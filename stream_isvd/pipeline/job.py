@@ -2,6 +2,7 @@
 
 import logging
 from contextlib import ExitStack, closing
+from functools import partial
 from time import monotonic
 
 from threadpoolctl import threadpool_limits
@@ -63,7 +64,8 @@ class Job:
             self._upkeep = upkeep
             self._resume(store, upkeep)
             self.source.start(self._progress.positions, self.model.meaning.kind if self.model else None)
-            policy = choose_policy(settings.policy, self.source, repeatable=settings.tuning.seed is not None)
+            count = partial(self.source.count, lambda: self._stopping)
+            policy = choose_policy(settings.policy, count, repeatable=settings.tuning.seed is not None)
             may_bulk = settings.tuning.refine and isinstance(settings.policy, MaxLatency)
             batcher = Batcher(self.source, policy, self._room, self._entries if may_bulk else None)
             self._batcher = stack.enter_context(closing(batcher))

@@ -1,11 +1,11 @@
 """The φ policies: how many records make a batch, and how long a part-filled one may wait."""
 
 from collections import deque
+from collections.abc import Callable
 from typing import Protocol
 
 from stream_isvd.errors import UsageError
 from stream_isvd.pipeline.settings import BatchSize, MaxLatency, Phi
-from stream_isvd.sources.protocol import Source
 
 MIN_BATCH, FIRST_BATCH, MAX_BATCH = 64, 2048, 50_000
 # A fixed size waits this long for a quiet source, and this long for one that says it has more.
@@ -73,14 +73,16 @@ class Fixed:
         """The cost changes nothing."""
 
 
-def choose_policy(choice: MaxLatency | BatchSize | Phi, source: Source, *, repeatable: bool) -> Policy:
+def choose_policy(
+    choice: MaxLatency | BatchSize | Phi, count: Callable[[], int | None], *, repeatable: bool
+) -> Policy:
     match choice:
         case MaxLatency(seconds):
             return Adaptive(seconds, adapts=not repeatable)
         case BatchSize(events):
             return Fixed(events)
         case Phi(batches):
-            total = source.count()
+            total = count()
             if total is None:
                 raise UsageError(
                     "--phi cuts a bounded input into equal batches, and this one has no known end. "

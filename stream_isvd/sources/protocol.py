@@ -1,6 +1,6 @@
 """What the pipeline needs from a source of events."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeAlias
 
@@ -45,8 +45,8 @@ class Source(Protocol):
     def start(self, positions: Positions, kind: Kind | None) -> None:
         """Resume after `positions`. `kind` is the stored model's or the user's, if there is one."""
 
-    def count(self) -> int | None:
-        """How many records are left to read, or None if the input is unbounded."""
+    def count(self, stopping: Callable[[], bool] = ...) -> int | None:
+        """How many records are left to read, or None if the input is unbounded. `stopping` cuts it short."""
 
     def read(self, limit: int, timeout: float) -> Chunk | None:
         """Up to `limit` records, waiting at most `timeout` seconds. None once the input has ended."""

@@ -121,19 +121,22 @@ def catches_sigterm(pid):
 
 
 @pytest.mark.skipif(not Path("/proc/self/status").exists(), reason="needs Linux's /proc")
-@pytest.mark.parametrize("command", ["consume", "replay", "produce", "serve", "demo"])
+@pytest.mark.parametrize("command", ["consume", "consume --phi 3", "replay", "produce", "serve", "demo"])
 def test_signals_during_start_up_and_shutdown_still_exit_0(command, nobody, tmp_path):
     http = "127.0.0.1:0"
     kafka = ["--bootstrap-servers", nobody, "--topic", "t"]
     arguments = {
         "consume": [*kafka, "--out", "out", "--http", http],
+        "consume --phi 3": [*kafka, "--out", "out", "--http", http, "--until-end"],
         "replay": ["-", "--out", "out"],
         "produce": ["-", *kafka],
         "serve": ["out", "--http", http],
         "demo": [],
     }[command]
     log = tmp_path / "log"
-    with running([*COMMAND, command, *arguments], log, cwd=tmp_path, stdin=subprocess.PIPE) as process:
+    with running(
+        [*COMMAND, *command.split(), *arguments], log, cwd=tmp_path, stdin=subprocess.PIPE
+    ) as process:
         wait_until(lambda: catches_sigterm(process.pid))
         wait_until(lambda: process.send_signal(signal.SIGTERM) or process.poll() is not None)
     assert process.returncode == 0, log.read_text()

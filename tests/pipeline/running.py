@@ -32,7 +32,7 @@ class ListSource:
     def start(self, positions, kind):
         self.position = positions.get("list", 0)
 
-    def count(self):
+    def count(self, stopping):
         return self.lag if self.bounded else None
 
     def read(self, limit, timeout):

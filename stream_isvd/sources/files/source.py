@@ -5,7 +5,7 @@ import queue
 import threading
 import time
 from collections import deque
-from collections.abc import Generator, Mapping, Sequence
+from collections.abc import Callable, Generator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -82,7 +82,7 @@ class FileSource:
                 file.estimate = max(reader.estimate() - applied, 0) if reader else 0
         self.lag = self._waiting_records = sum(file.estimate for file in self._waiting)
 
-    def count(self) -> int | None:
+    def count(self, stopping: Callable[[], bool] = lambda: False) -> int | None:
         """Exact, at the cost of reading everything once more."""
         files = [*filter(None, [self._file]), *self._waiting]
         if any(file.size is None for file in files):
@@ -92,7 +92,7 @@ class FileSource:
         twin.start({"files": self._positions}, self.kind)
         twin._overridable = True
         twin._waiting.extend(_File(file.path, file.key, file.size) for file in files)
-        return sum(map(len, iter(lambda: twin.read(1 << 18, 0), None)))
+        return sum(map(len, iter(lambda: None if stopping() else twin.read(1 << 18, 0), None)))
 
     def read(self, limit: int, timeout: float) -> Chunk | None:
         began = time.monotonic()

@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, closing
 from operator import itemgetter
 
@@ -97,10 +97,10 @@ class KafkaSource:
         self._feed = keep(closing(Feed(config, self._topics, self._cursor, self._start_at, self._until_end)))
         self._well_at = time.monotonic()
 
-    def count(self) -> int | None:
+    def count(self, stopping: Callable[[], bool] = lambda: False) -> int | None:
         """Offsets left to read. Transaction markers and compacted gaps count, so it is an upper bound."""
         assert self._feed is not None
-        while self._until_end and not self._feed.measured:
+        while self._until_end and not self._feed.measured and not stopping():
             self._feed.follow(0.1)
             self._watch(self._feed)
         return self._feed.lag if self._until_end else None
