@@ -17,10 +17,10 @@ from pathlib import Path
 
 import numpy as np
 
+from stream_isvd.buffers import to_large_text
 from stream_isvd.events.batch import Events
 from stream_isvd.events.kinds import Kind
 from stream_isvd.http.server import serve_job
-from stream_isvd.model.ids import to_arrow
 from stream_isvd.model.options import Tuning
 from stream_isvd.pipeline.job import Job
 from stream_isvd.pipeline.settings import Settings
@@ -58,7 +58,7 @@ class Shoppers:
         times = np.full(len(numbers), time.time())
         if self.flowing_since:
             times = self.flowing_since + (numbers - self.history) / self.rate
-        rows, columns = (to_arrow(map(str, each)).cast("string") for each in ids)
+        rows, columns = (to_large_text(map(str, each)).cast("string") for each in ids)
         events = Events(rows, columns, np.ones(len(numbers)), times, np.zeros(len(numbers), np.int8))
         return Chunk(events, [], {}, times, 0.0)
 

@@ -12,12 +12,13 @@ import click
 from stream_isvd.cli import values
 from stream_isvd.cli.config import setting, together
 from stream_isvd.cli.files import file_arguments, file_source, reading_options
-from stream_isvd.cli.options import METHODS, event_options, process_options, start_logging
+from stream_isvd.cli.options import event_options, process_options, start_logging
 from stream_isvd.cli.queries import json_option
 from stream_isvd.cli.replay import replay
 from stream_isvd.events.kinds import Kind
 from stream_isvd.model.options import MAX_RANK, Center, Tuning
 from stream_isvd.pipeline.settings import BatchSize, Settings
+from stream_isvd.svd import METHODS
 
 if TYPE_CHECKING:
     from stream_isvd.evaluation.trials import Result

@@ -15,12 +15,12 @@ from stream_isvd.cli.config import (
     together,
     warn_of_mistyped_variables,
 )
-from stream_isvd.errors import UsageError
 from stream_isvd.events.kinds import Kind
 from stream_isvd.model.options import MAX_RANK, Center, Tuning
+from stream_isvd.pipeline.meaning import check_decay
 from stream_isvd.pipeline.settings import BatchSize, EverySeconds, MaxLatency, Phi, Settings
+from stream_isvd.svd import METHODS
 
-METHODS = ("auto", "exact", "gkl", "rpi")
 DEFAULT_ADDRESS = "127.0.0.1:9464"
 POLICIES = {"max_latency": MaxLatency, "batch_size": BatchSize, "phi": Phi}
 
@@ -105,11 +105,7 @@ def job_settings(options: dict[str, Any]) -> Settings:
     policy = strongest(*POLICIES) or "max_latency"
     kind = Kind(options["kind"]) if options["kind"] else None
     center = Center(options["center"]) if options["center"] else None
-    if options["half_life"] and center not in (None, Center.NONE):
-        raise UsageError(
-            f"--half-life cannot be combined with --center {center}: a rating that fades would fall below "
-            "its baseline. Pass --center none, or drop --half-life."
-        )
+    check_decay(options["half_life"], center or Center.NONE)
     chosen: dict[str, Any] = options | {"kind": kind, "center": center, "refine": not options["no_refine"]}
     chosen["policy"] = POLICIES[policy](options[policy])
     chosen["tuning"] = Tuning(**{field.name: chosen[field.name] for field in fields(Tuning)})

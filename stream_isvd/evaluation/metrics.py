@@ -20,13 +20,6 @@ def average_precision(positive: Vector, negative: Vector) -> float:
     return float(np.mean(hits / (hits + misses)))
 
 
-def auc(positive: Vector, negative: Vector) -> float:
-    """The chance that a positive outscores a negative. A tie counts a half."""
-    ordered = np.sort(negative)
-    below, up_to = np.searchsorted(ordered, positive, "left"), np.searchsorted(ordered, positive, "right")
-    return float(np.mean(below + up_to) / (2 * len(negative)))
-
-
 def recall_and_ndcg(scores: Matrix, relevant: Mask, n: int) -> tuple[Vector, Vector]:
     """Recall and NDCG of each row's n best columns. Every row must have a relevant column.
 

@@ -10,6 +10,7 @@ from stream_isvd.arrays import Indices, Mask, Vector
 from stream_isvd.errors import StreamIsvdError
 from stream_isvd.events.batch import Events
 from stream_isvd.events.kinds import Kind, Op
+from stream_isvd.model.matrix import pack, unpack
 from stream_isvd.model.state import Entries
 
 log = logging.getLogger(__name__)
@@ -37,7 +38,7 @@ def pair_keys(rows: Indices, columns: Indices, *, unordered: bool) -> Indices:
     """One integer for each pair."""
     if unordered:
         rows, columns = np.minimum(rows, columns), np.maximum(rows, columns)
-    return rows.astype(np.int64) << 32 | columns
+    return pack(rows, columns)
 
 
 def among(keys: Indices, others: Indices) -> Mask:
@@ -150,7 +151,7 @@ def _entries(rows: Indices, columns: Indices, values: Vector, ops: Indices, undi
     counts = (order >= cleared) & ((ops == Op.ADD) | (ops == Op.SET))
     alive = _distinct(pair[counts])
     sums = np.bincount(pair[counts], values[counts]).astype(np.float64)
-    return Entries(keys[alive] >> 32, keys[alive] & 0xFFFFFFFF, sums[alive])
+    return Entries(*unpack(keys[alive]), sums[alive])
 
 
 def _select(entries: Entries, which: Mask | Indices) -> Entries:

@@ -9,9 +9,10 @@ from scipy.sparse import csr_array
 
 from stream_isvd.arrays import Indices, Matrix, Vector
 from stream_isvd.errors import StreamIsvdError
-from stream_isvd.evaluation.metrics import auc, average_precision, recall_and_ndcg, without_noise
+from stream_isvd.evaluation.metrics import average_precision, recall_and_ndcg, without_noise
 from stream_isvd.evaluation.split import Split, among, known_ids, pair_keys
 from stream_isvd.events.kinds import Kind
+from stream_isvd.model.accuracy import auc
 from stream_isvd.model.state import Entries
 
 TOP = 10

@@ -9,6 +9,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from stream_isvd.arrays import Indices, Vector
+from stream_isvd.buffers import to_arrow
 
 
 @dataclass(frozen=True)
@@ -34,14 +35,9 @@ class Events:
             self.rows[part], self.columns[part], self.values[part], self.times[part], self.ops[part]
         )
 
-    def take(self, indices: Indices) -> "Events":
-        return Events(
-            self.rows.take(indices),
-            self.columns.take(indices),
-            self.values[indices],
-            self.times[indices],
-            self.ops[indices],
-        )
+    def take(self, at: Indices) -> "Events":
+        rows, columns = (ids.take(to_arrow(at)) for ids in (self.rows, self.columns))
+        return Events(rows, columns, self.values[at], self.times[at], self.ops[at])
 
     @classmethod
     def empty(cls) -> Self:

@@ -1,7 +1,4 @@
-"""Build `Events` from whole columns.
-
-Arrays are made from and viewed as raw buffers, because `pa.array` and `to_numpy` import pandas.
-"""
+"""Build `Events` from whole columns. As in `buffers`, nothing here may make Arrow import pandas."""
 
 import array
 from collections.abc import Sequence
@@ -10,17 +7,12 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute  # `cast` and `take` would load it when the first event is waiting
-from numpy.typing import NDArray
 
 from stream_isvd.arrays import Indices, Mask, Vector
+from stream_isvd.buffers import to_arrow
 from stream_isvd.events.batch import Events
 from stream_isvd.events.kinds import Kind, Op
 from stream_isvd.events.rules import MAX_ID_BYTES, MAX_VALUE, TIME_UNITS, BadEvent, Event, seconds
-
-
-def to_arrow(numbers: NDArray[Any]) -> pa.Array:
-    buffer = pa.py_buffer(np.ascontiguousarray(numbers))
-    return pa.Array.from_buffers(pa.from_numpy_dtype(numbers.dtype), len(numbers), [None, buffer])
 
 
 def is_null(column: pa.Array) -> Mask:
@@ -136,12 +128,6 @@ def gather(checked: Sequence[Event]) -> Events:
     return Events(to_ids(rows), to_ids(columns), np.array(values), np.array(times), np.array(ops, np.int8))
 
 
-def take(events: Events, at: Indices) -> Events:
-    indices = to_arrow(at)
-    rows, columns = events.rows.take(indices), events.columns.take(indices)
-    return Events(rows, columns, events.values[at], events.times[at], events.ops[at])
-
-
 def merge(
     events: Events, kept: Indices, checked: Sequence[Event], at: Sequence[int]
 ) -> tuple[Events, Indices]:
@@ -150,4 +136,4 @@ def merge(
         return events, kept
     kept = np.concatenate([kept, at])
     order = np.argsort(kept, kind="stable")
-    return take(Events.concat([events, gather(checked)]), order), kept[order]
+    return Events.concat([events, gather(checked)]).take(order), kept[order]

@@ -11,7 +11,7 @@ import numpy as np
 
 from stream_isvd.arrays import Indices, Vector
 from stream_isvd.events.batch import Events, Rejected
-from stream_isvd.events.columns import merge, screen, take
+from stream_isvd.events.columns import merge, screen
 from stream_isvd.events.fields import Layout, find_roles, lay_out, shown_kind
 from stream_isvd.events.kinds import Kind, Op
 from stream_isvd.events.registry import Registry, RegistryUnavailable
@@ -89,9 +89,7 @@ class MessageDecoder:
         if not len(kept):
             return Events.empty(), kept
         events, doubtful = screen(events)
-        return (
-            (take(events, np.flatnonzero(~doubtful)), kept[~doubtful]) if doubtful.any() else (events, kept)
-        )
+        return (events.take(np.flatnonzero(~doubtful)), kept[~doubtful]) if doubtful.any() else (events, kept)
 
     def _unframing(self, shape: Shape) -> Callable[[bytes], Any]:
         def parse(value: bytes) -> Any:

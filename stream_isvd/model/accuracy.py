@@ -14,6 +14,13 @@ INTERVAL = 8192
 LEAST_BATCH = 2048
 
 
+def auc(positive: Vector, negative: Vector) -> float:
+    """The chance that a positive outscores a negative. A tie counts a half."""
+    ordered = np.sort(negative)
+    below, up_to = np.searchsorted(ordered, positive, "left"), np.searchsorted(ordered, positive, "right")
+    return float(np.mean(below + up_to) / (2 * len(negative)))
+
+
 class LiveAccuracy:
     """A rolling RMSE for ratings, or else the AUC of arriving pairs against random ones."""
 
@@ -31,9 +38,7 @@ class LiveAccuracy:
             return None
         if self.name == "rmse":
             return float(np.sqrt(np.mean((scores - others) ** 2)))
-        others = np.sort(others)
-        below, up_to = np.searchsorted(others, scores, "left"), np.searchsorted(others, scores, "right")
-        return float(np.mean(below + up_to) / (2 * len(others)))
+        return auc(scores, others)
 
     def observe(self, fit: Fit, change: Change, alive: tuple[Mask, Mask]) -> None:
         self._unsampled += max(len(change), LEAST_BATCH)

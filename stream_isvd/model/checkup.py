@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 
 from stream_isvd.arrays import Indices, Mask, Matrix, Vector
+from stream_isvd.buffers import to_large_text
 from stream_isvd.events.kinds import Kind
 from stream_isvd.model.baselines import Baselines
 from stream_isvd.model.change import Change, combine
 from stream_isvd.model.drift import Treatment, storage, tracked_rank, treat
 from stream_isvd.model.fit import Fit
-from stream_isvd.model.ids import to_arrow
 from stream_isvd.model.key_filter import KeyFilter
 from stream_isvd.model.matrix import Run, merge, unpack
 from stream_isvd.model.options import Center, Meaning, Tuning
@@ -101,9 +101,9 @@ class Checkup:
             places = [(np.cumsum(kept) - 1).astype(np.int32) for kept in self.kept]
             entries = Entries(places[0][entries.rows], places[1][entries.columns], entries.values)
         model = self.copies = self.copies if self.refined or self.orthonormal else polish(self.copies)
-        row_ids = to_arrow(compress(self.sides[0].names, rows.tolist()))
+        row_ids = to_large_text(compress(self.sides[0].names, rows.tolist()))
         shared = self.meaning.kind is Kind.EDGES
-        column_ids = row_ids if shared else to_arrow(compress(self.sides[1].names, columns.tolist()))
+        column_ids = row_ids if shared else to_large_text(compress(self.sides[1].names, columns.tolist()))
         return ModelState(
             meaning=self.meaning,
             rank=self.tuning.rank,

@@ -14,9 +14,7 @@ Words = NDArray[np.uint64]
 
 MAX_WORDS = 6  # ids of up to 47 bytes, which covers a UUID with a prefix
 SLOTS_PER_ID = 8
-_MULTIPLIERS = np.random.default_rng(0).integers(2**63, size=MAX_WORDS, dtype=np.uint64) << np.uint64(
-    1
-) | np.uint64(1)
+_MULTIPLIERS = np.random.default_rng(0).integers(2**63, size=MAX_WORDS, dtype=np.uint64) * 2 + 1
 # By the bytes of the id that are left, from -1 to 8: which to keep, and a mark that follows the last.
 _KEEP = np.array([0, *(256**count - 1 for count in range(9))], np.uint64)
 _MARK = np.array([0, *(256**count for count in range(8)), 0], np.uint64)

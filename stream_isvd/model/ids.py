@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from stream_isvd.arrays import Indices, Mask, extended
-from stream_isvd.events import columns
+from stream_isvd.buffers import to_arrow
 from stream_isvd.model.id_cache import IdCache, spell
 
 
@@ -53,7 +53,7 @@ class IdMap:
         words = spell(ids)
         positions = self._cache.find(words)
         missed = np.flatnonzero(positions < 0)
-        names = ids.take(columns.to_arrow(missed)).to_pylist()
+        names = ids.take(to_arrow(missed)).to_pylist()
         found = self.find(names)
         unknown = np.flatnonzero(found < 0)
         unknown = unknown[np.argsort(order[missed[unknown]], kind="stable")]
@@ -88,12 +88,3 @@ class IdMap:
         self._alive = extended(self._alive, self.extent, False)
         self._alive[positions] = True
         return np.array(positions, np.int64)
-
-
-def to_arrow(names: Iterable[str]) -> pa.LargeStringArray:
-    # `pa.array` would import pandas, which takes longer than writing a snapshot.
-    encoded = list(map(str.encode, names))
-    offsets = np.zeros(len(encoded) + 1, np.int64)
-    np.cumsum(np.fromiter(map(len, encoded), np.int64, len(encoded)), out=offsets[1:])
-    buffers = [None, pa.py_buffer(offsets), pa.py_buffer(b"".join(encoded))]
-    return pa.Array.from_buffers(pa.large_string(), len(encoded), buffers)

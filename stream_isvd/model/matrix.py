@@ -22,9 +22,8 @@ def pack(rows: Indices, columns: Indices) -> Indices:
 
 
 def unpack(keys: Indices) -> tuple[Indices, Indices]:
-    return np.right_shift(
-        keys, COLUMN_BITS, out=np.empty(len(keys), np.int32), casting="unsafe"
-    ), keys.astype(np.int32)
+    rows = np.right_shift(keys, COLUMN_BITS, out=np.empty(len(keys), np.int32), casting="unsafe")
+    return rows, keys.astype(np.int32)
 
 
 @dataclass(frozen=True)

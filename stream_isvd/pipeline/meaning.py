@@ -8,14 +8,18 @@ from stream_isvd.pipeline.settings import Settings
 
 def new_meaning(settings: Settings, kind: Kind) -> Meaning:
     center = settings.center or (Center.USER_ITEM if kind is Kind.RATINGS else Center.NONE)
-    if settings.half_life and center is not Center.NONE:
+    check_decay(settings.half_life, center)
+    if settings.undirected and kind is not Kind.EDGES:
+        raise UsageError(f"--undirected mirrors edges between nodes, but these events are {kind}.")
+    return Meaning(kind, center, bool(settings.undirected), settings.half_life)
+
+
+def check_decay(half_life: float | None, center: Center) -> None:
+    if half_life and center is not Center.NONE:
         raise UsageError(
             f"--half-life cannot go with --center {center}: a rating does not fade towards zero, and its "
             "baseline would not fade with it. Pass --center none, or leave out --half-life."
         )
-    if settings.undirected and kind is not Kind.EDGES:
-        raise UsageError(f"--undirected mirrors edges between nodes, but these events are {kind}.")
-    return Meaning(kind, center, bool(settings.undirected), settings.half_life)
 
 
 def check_agrees(settings: Settings, stored: Meaning) -> None:

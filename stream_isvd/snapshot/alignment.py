@@ -11,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from stream_isvd.arrays import Indices, Matrix, Vector
+from stream_isvd.buffers import to_arrow, to_numpy
 from stream_isvd.model.state import ModelState, Side
 from stream_isvd.snapshot import tables
 from stream_isvd.snapshot.checkpoint import SIDE_FILES, vector_blocks
@@ -89,7 +90,7 @@ def anchors(folder: Folder) -> list[Anchors]:
             file.seek(0)
             sample = [block[chosen[part], : len(frame)] for part, block in vector_blocks(file)]
         with folder.file(table, check=False) as file:
-            ids = tables.read_ids(file, length).take(tables.to_arrow(np.flatnonzero(chosen), np.int64))
+            ids = tables.read_ids(file, length).take(to_arrow(np.flatnonzero(chosen), np.int64))
         weights = np.maximum(1, threshold / leverage[chosen])
         vectors = np.concatenate([np.empty((0, len(frame))), *sample])
         sides.append(Anchors(ids.to_pylist(), weights[:, None] * vectors @ frame))
@@ -110,7 +111,6 @@ def _positions(old: pa.LargeStringArray, new: pa.LargeStringArray) -> Indices | 
 
     found = pc.index_in(old, value_set=new)
     positions = np.full(len(old), -1)
-    positions[tables.to_numpy(pc.indices_nonzero(found.is_valid()), np.uint64)] = tables.to_numpy(
-        found.drop_null(), np.int32
-    )
+    kept = to_numpy(pc.indices_nonzero(found.is_valid()), np.uint64)
+    positions[kept] = to_numpy(found.drop_null(), np.int32)
     return positions

@@ -1,18 +1,15 @@
-"""The public Parquet files, written and read a row group at a time.
-
-Arrays cross between NumPy and Arrow as bare buffers: the usual conversions import pandas.
-"""
+"""The public Parquet files, written and read a row group at a time."""
 
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
-from numpy.typing import DTypeLike, NDArray
 
 from stream_isvd.arrays import Matrix, Vector
+from stream_isvd.buffers import retyped, to_arrow, to_numpy
 from stream_isvd.errors import SnapshotError
 from stream_isvd.model.state import Entries, Side
 from stream_isvd.snapshot.durable import Digest, HashedFile
@@ -44,23 +41,11 @@ def blocks(length: int, width: int) -> Iterator[slice]:
     return (slice(start, min(start + step, length)) for start in range(0, length, step))
 
 
-def to_arrow(values: NDArray[Any], dtype: DTypeLike) -> pa.Array:
-    flat = np.ascontiguousarray(values, dtype).reshape(-1)
-    return pa.Array.from_buffers(pa.from_numpy_dtype(flat.dtype), len(flat), [None, pa.py_buffer(flat)])
-
-
-def to_numpy(values: pa.Array, dtype: DTypeLike) -> NDArray[Any]:
-    if values.null_count:
-        raise ValueError("it holds nulls")
-    start = values.offset * np.dtype(dtype).itemsize
-    return np.frombuffer(values.buffers()[1] or b"", dtype, len(values), start)
-
-
 def side_batch(ids: pa.Array, embeddings: Matrix, baseline: Vector) -> pa.RecordBatch:
     rank = embeddings.shape[1]
     lists = pa.FixedSizeListArray.from_arrays(to_arrow(embeddings, np.float32), rank)
     return pa.record_batch(
-        [_retype(ids, large=False), lists, to_arrow(baseline, np.float64)], schema=side_schema(rank)
+        [retyped(ids, large=False), lists, to_arrow(baseline, np.float64)], schema=side_schema(rank)
     )
 
 
@@ -88,7 +73,7 @@ def write_entries(path: Path, entries: Entries) -> Digest:
 
 
 def read_ids(file: BinaryIO, length: int) -> pa.LargeStringArray:
-    groups = [_retype(batch["id"], large=True) for _, batch in _read(file, length, ["id"])]
+    groups = [retyped(batch["id"], large=True) for _, batch in _read(file, length, ["id"])]
     return pa.concat_arrays(groups) if groups else pa.nulls(0, pa.large_string())
 
 
@@ -144,13 +129,3 @@ def _read(file: BinaryIO, length: int, names: list[str]) -> Iterator[tuple[slice
                 start += len(batch)
 
     return groups()
-
-
-def _retype(ids: pa.Array, *, large: bool) -> pa.Array:
-    """The same text with 64-bit or 32-bit offsets. `cast` would load all of Arrow's compute kernels."""
-    _, offsets, text = ids.buffers()
-    width = np.int64 if ids.type == pa.large_string() else np.int32
-    starts = np.frombuffer(offsets, width, ids.offset + len(ids) + 1)[ids.offset :]
-    moved = pa.py_buffer((starts - starts[0]).astype(np.int64 if large else np.int32))
-    buffers = [None, moved, text[int(starts[0]) : int(starts[-1])]]
-    return pa.Array.from_buffers(pa.large_string() if large else pa.string(), len(ids), buffers)

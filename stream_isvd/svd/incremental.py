@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stream_isvd.arrays import Matrix, Vector
-from stream_isvd.svd import inputs
+from stream_isvd.svd import METHODS, inputs
 from stream_isvd.svd.decomposition import Decomposition
 from stream_isvd.svd.factor import Factor
-from stream_isvd.svd.methods import METHODS, Method
+from stream_isvd.svd.methods import Method
 from stream_isvd.svd.outright import factor_outright
 from stream_isvd.svd.sparse import Patch
 

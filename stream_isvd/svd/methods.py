@@ -16,7 +16,6 @@ from stream_isvd.svd.factor import Factor
 from stream_isvd.svd.residual import Basis, residual_basis
 from stream_isvd.svd.sparse import Vectors, dense, largest
 
-METHODS = ("auto", "exact", "gkl", "rpi")
 # Lanczos has broken down when a new vector is this short beside ZᵀZ.
 BREAKDOWN_RTOL = 1e-10
 # Up to this many vectors, forming ZᵀZ costs less than the calls that it saves.

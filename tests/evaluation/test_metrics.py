@@ -6,7 +6,8 @@ from math import log2
 import numpy as np
 import pytest
 
-from stream_isvd.evaluation.metrics import auc, average_precision, recall_and_ndcg, without_noise
+from stream_isvd.evaluation.metrics import average_precision, recall_and_ndcg, without_noise
+from stream_isvd.model.accuracy import auc
 
 
 def scores(seed):

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from stream_isvd.errors import StreamIsvdError
 from stream_isvd.events.batch import Events
-from stream_isvd.events.columns import take, to_floats
+from stream_isvd.events.columns import to_floats
 from stream_isvd.events.kinds import Kind
 from stream_isvd.sources.files.columns import by_position
 from stream_isvd.sources.files.delimited import DelimitedReader
@@ -84,6 +84,6 @@ def _mirrored(piece: Piece, sign: int, ahead: int) -> Piece:
     ends, halfway = np.repeat(piece.ends, counts), np.zeros(counts.sum(), np.intp)
     ends[firsts[counts > 1]] = np.concatenate([[0], piece.ends[:-1]])[counts > 1]
     halfway[firsts[counts > 1]] = 1
-    both = take(Events.concat([events, mirrors]), order[ahead:])
+    both = Events.concat([events, mirrors]).take(order[ahead:])
     rejected_at = [int(firsts[at]) - ahead for at in piece.rejected_at]
     return Piece(piece.content, both, ends[ahead:], piece.rejected, rejected_at, halfway[ahead:])

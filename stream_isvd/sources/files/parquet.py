@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 
 from stream_isvd.errors import StreamIsvdError
 from stream_isvd.events.batch import Events, Rejected
-from stream_isvd.events.columns import merge, take
+from stream_isvd.events.columns import merge
 from stream_isvd.events.kinds import Kind
 from stream_isvd.events.rules import BadEvent, check
 from stream_isvd.sources.files.cells import number
@@ -60,7 +60,7 @@ class ParquetReader:
         try:
             events, doubtful = table_events(self.kind, columns, ".")
             kept = np.flatnonzero(~doubtful)
-            events = take(events, kept) if len(kept) < size else events
+            events = events.take(kept) if len(kept) < size else events
             for ids in (events.rows, events.columns):
                 ids.validate(full=True)  # nothing makes a writer keep to UTF-8
         except pa.ArrowException:
