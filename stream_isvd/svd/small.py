@@ -11,7 +11,7 @@ from stream_isvd.svd.perturbation import Eigenpairs, near_diagonal
 RANK_RTOL = 1e-13
 # A Gram matrix halves the time of an SVD, but squares σ₁/σₖ. It serves up to this ratio.
 MAX_GRAM_SPREAD = 200.0
-# Below this order, LAPACK is quicker than any iteration in Python.
+# Up to this order, LAPACK is quicker than an iteration in Python. So it is when every root is wanted.
 MIN_PERTURBED = 56
 
 
@@ -55,7 +55,7 @@ def eigh(a: Matrix) -> tuple[Vector, Matrix]:
 
 def leading_roots(gram: Matrix, count: int) -> Roots | None:
     """X's leading singular values and right vectors from XᵀX, unless they are spread too wide for that."""
-    quick = near_diagonal(gram, count) if len(gram) >= max(count, MIN_PERTURBED) else None
+    quick = near_diagonal(gram, count) if len(gram) > max(count, MIN_PERTURBED) else None
     values, vectors, undo = quick or Eigenpairs(*eigh(gram))
     values, vectors = values[:count], vectors[:, :count]
     return Roots(np.sqrt(values), vectors, undo) if values[0] < MAX_GRAM_SPREAD**2 * values[-1] else None
