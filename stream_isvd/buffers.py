@@ -4,11 +4,15 @@
 """
 
 from collections.abc import Iterable
+from itertools import islice
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import DTypeLike, NDArray
+
+# Encoding holds the GIL, which the ingest needs too.
+TEXTS_AT_ONCE = 4096
 
 
 def to_arrow(numbers: NDArray[Any], dtype: DTypeLike | None = None) -> pa.Array:
@@ -24,11 +28,13 @@ def to_numpy(numbers: pa.Array, dtype: DTypeLike) -> NDArray[Any]:
 
 
 def to_large_text(texts: Iterable[str]) -> pa.LargeStringArray:
-    encoded = list(map(str.encode, texts))
-    offsets = np.zeros(len(encoded) + 1, np.int64)
-    np.cumsum(np.fromiter(map(len, encoded), np.int64, len(encoded)), out=offsets[1:])
-    buffers = [None, pa.py_buffer(offsets), pa.py_buffer(b"".join(encoded))]
-    return pa.Array.from_buffers(pa.large_string(), len(encoded), buffers)
+    rest, lengths, text = iter(texts), [np.zeros(1, np.int64)], bytearray()
+    while encoded := list(map(str.encode, islice(rest, TEXTS_AT_ONCE))):
+        lengths.append(np.fromiter(map(len, encoded), np.int64, len(encoded)))
+        text += b"".join(encoded)
+    offsets = np.concatenate(lengths).cumsum()
+    buffers = [None, pa.py_buffer(offsets), pa.py_buffer(bytes(text))]
+    return pa.Array.from_buffers(pa.large_string(), len(offsets) - 1, buffers)
 
 
 def retyped(texts: pa.Array, *, large: bool) -> pa.Array:

@@ -1,5 +1,6 @@
 """The memory budget. A job that saves and stops is better than one that the kernel kills."""
 
+import ctypes
 import os
 import resource
 import sys
@@ -30,6 +31,12 @@ def resident() -> int:
         return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
     except OSError:
         return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+
+
+def give_back() -> None:
+    """glibc keeps what is freed amid its heap, which comes to a tenth of a large job. Others need no call."""
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(ctypes.c_size_t(0))
 
 
 class MemoryBudget:

@@ -2,12 +2,13 @@
 
 import logging
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass
 from time import monotonic
 
 from stream_isvd.model.checkup import Checkup
 from stream_isvd.model.model import Model
+from stream_isvd.pipeline.memory import give_back
 from stream_isvd.pipeline.metrics import Metrics
 from stream_isvd.pipeline.settings import EveryEvents, MaxLatency, Settings
 from stream_isvd.snapshot.store import Sealed, Store
@@ -16,8 +17,10 @@ from stream_isvd.sources.protocol import Positions
 log = logging.getLogger(__name__)
 
 # Batches that overlap a refinement are applied twice, so the ingest waits for a checkup of up to this many
-# (entries + lines) × directions: a small one under a fixed policy, and a half-second one in a backlog.
-SMALL_WORK, BACKLOG_WORK = 1_000_000, 120_000_000
+# (entries + lines) × directions: a small one under a fixed policy, and a brief one in a backlog.
+SMALL_WORK, BRIEF_WORK = 1_000_000, 120_000_000
+# A brief one may need several rounds, or run on a slow machine. After this long the ingest goes on beside it.
+PATIENCE = 0.7
 # After all but a small checkup, routine ones rest for this many times as long as it took. With a backlog
 # the model is out of date anyway, and the time is better spent on the events.
 REST, BACKLOG_REST, LEAST_BACKLOG_REST_SECONDS = 2.0, 10.0, 2.0
@@ -72,6 +75,9 @@ class Upkeep:
         if isinstance(self._every, EveryEvents):
             if progress.events // self._every.events > self.last.events // self._every.events:
                 self._finish(model)
+                if self._is_brief(model) and model.tuning.refine and not model.judged:
+                    self._begin(model)  # so that only the writing overlaps the ingest
+                    self._finish(model)
                 self._begin(model, progress)
         elif not self.busy and monotonic() - self._saved_at >= self._every.seconds and self._is_new(progress):
             # The timing of this one is chance, so a repeatable run must not be steered by it.
@@ -98,20 +104,24 @@ class Upkeep:
     def _is_new(self, progress: Progress) -> bool:
         return self.unsaved or progress != self.last
 
+    def _is_alone(self, model: Model) -> bool:
+        return self._repeatable or (_size(model) < SMALL_WORK and not self._by_the_clock)
+
+    def _is_brief(self, model: Model) -> bool:
+        return self._backlog and _size(model) < BRIEF_WORK and not self._is_alone(model)
+
     def _begin(
         self, model: Model, saving: Progress | None = None, *, thorough: bool = True, advisory: bool = False
     ) -> None:
-        work = (model.matrix.count + len(model.svd.u) + len(model.svd.v)) * model.svd.rank
-        alone = self._repeatable or (work < SMALL_WORK and not self._by_the_clock)
-        brief = self._backlog and work < BACKLOG_WORK
-        if saving and brief and not alone and model.tuning.refine and not model.judged:
-            self._begin(model)  # so that only the writing overlaps the ingest
+        alone = self._is_alone(model)
+        if _size(model) >= BRIEF_WORK:
+            self._worker.submit(give_back)  # a checkup is the peak
         checkup = model.freeze(thorough=thorough, for_snapshot=saving is not None, advisory=advisory)
         if saving:
             self.last, self.unsaved, self._saved_at = saving, False, monotonic()
         outcome = self._worker.submit(self._work, checkup, self.last, self._store.seal() if saving else None)
         self._running = Running(checkup, outcome, monotonic(), rests=not alone)
-        if alone or (brief and not saving):
+        if alone or (self._is_brief(model) and not saving and wait([outcome], PATIENCE).done):
             self._finish(model)
 
     def _finish(self, model: Model) -> None:
@@ -146,3 +156,7 @@ class Upkeep:
             self._metrics.saved(progress.events, monotonic() - start)
             self._on_saved(name, progress.positions)
         checkup.catch_up()
+
+
+def _size(model: Model) -> int:
+    return (model.matrix.count + len(model.svd.u) + len(model.svd.v)) * model.svd.rank

@@ -62,8 +62,11 @@ def _strips(a: "csr_array[Any]") -> Strips:
     strips = []
     for start, stop in pairwise(cuts.tolist()):
         held = slice(a.indptr[start], a.indptr[stop])
-        parts = a.data[held], a.indices[held], a.indptr[start : stop + 1] - held.start
-        strips.append((slice(start, stop), csr_array(parts, shape=(stop - start, a.shape[1]))))
+        strip = csr_array((stop - start, a.shape[1]), dtype=a.dtype)
+        # Given these views, the constructor would copy them.
+        strip.data, strip.indices = a.data[held], a.indices[held]
+        strip.indptr = a.indptr[start : stop + 1] - held.start
+        strips.append((slice(start, stop), strip))
     return strips
 
 

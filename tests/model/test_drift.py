@@ -131,3 +131,15 @@ def test_a_loose_limit_does_not_make_the_estimate_optimistic():
     for start in range(0, len(events), 20_000):
         state = check_up(feed(model, events[start : start + 20_000], 1000))
         assert state.quality <= true_quality(state) + 0.01
+
+
+def test_a_scheduled_reset_waits_for_the_checkup_in_hand():
+    batch = columnar(communities(np.random.default_rng(0), 200, 500))
+    model = new_model(reset_every=3)
+    model.apply(batch)
+    checkup = model.freeze(thorough=False)
+    assert not any(model.apply(batch).resets["schedule"] for _ in range(5))
+    checkup.run()
+    checkup.catch_up()
+    model.adopt(checkup)
+    assert model.apply(batch).resets["schedule"] == 2

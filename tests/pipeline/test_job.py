@@ -1,10 +1,12 @@
 import json
+from threading import Event
 
 import numpy as np
 import pytest
 
 from stream_isvd.errors import StreamIsvdError, UsageError
 from stream_isvd.events.kinds import Kind, Op
+from stream_isvd.model.checkup import Checkup
 from stream_isvd.model.options import Center
 from stream_isvd.pipeline import batcher, upkeep
 from stream_isvd.pipeline.settings import BatchSize, EveryEvents, EverySeconds
@@ -50,6 +52,22 @@ def test_checkups_on_a_second_thread_lose_no_edit(tmp_path, monkeypatch):
     state = stored(tmp_path).state
     assert entries_of(state) == by_dict(events)
     assert status.entries == len(state.entries.values)
+    assert true_quality(state) >= 0.98
+
+
+@pytest.mark.parametrize("brief_work", [10**9, 0], ids=["expected to be brief", "long"])
+def test_a_backlog_goes_on_beside_a_checkup_that_drags(tmp_path, monkeypatch, brief_work):
+    for name, value in {"SMALL_WORK": 0, "BRIEF_WORK": brief_work, "BACKLOG": 0, "PATIENCE": 0.01}.items():
+        monkeypatch.setattr(upkeep, name, value)
+    begun, released, run = Event(), Event(), Checkup.run
+    monkeypatch.setattr(Checkup, "run", lambda checkup: (begun.set(), released.wait(), run(checkup)))
+    with in_background(job_for(tmp_path, EDGES, policy=BatchSize(100))) as job:
+        try:
+            wait_until(lambda: begun.is_set() and job.status().events == 6000)
+        finally:
+            released.set()
+    state = stored(tmp_path).state
+    assert entries_of(state) == by_dict(EDGES)
     assert true_quality(state) >= 0.98
 
 
