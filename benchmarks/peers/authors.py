@@ -16,7 +16,7 @@ from benchmarks import report
 from benchmarks.data import Stream
 from benchmarks.paper import methods, workloads
 
-TRIAL_BATCHES = 5
+TRIAL_BATCHES, TURN_BATCHES = 5, 50
 THEIRS = {
     "exact": ("ZhaSimon", {}),
     "gkl": ("GKL", {"l": methods.SUBSPACE}),
@@ -26,14 +26,37 @@ THEIRS = {
 Batch = Sequence[tuple[str, tuple]]  # calls, each as a method's name and its arguments
 
 
-@dataclass(frozen=True)
+@dataclass
 class Run:
     model: Any
+    sigma_name: str
+    batches: Sequence[Batch]
+    options: dict
     threads: int
-    batches: int  # that were finished
-    seconds: float
-    sigma: np.ndarray
+    done: int = 0
+    seconds: float = 0.0
     failure: str | None = None
+
+    def __post_init__(self) -> None:
+        self._note_sigma()
+
+    def advance(self, end: int) -> None:
+        """Up to batch `end`. A batch that fails counts for nothing."""
+        with threadpool_limits(self.threads), np.errstate(all="ignore"):
+            for batch in self.batches[self.done : end]:
+                began = perf_counter()
+                try:
+                    for name, arguments in batch:
+                        getattr(self.model, name)(*arguments, **self.options)
+                except Exception as error:
+                    self.failure = f"{type(error).__name__}: {error}"
+                    return
+                self.seconds += perf_counter() - began
+                self.done += 1
+                self._note_sigma()
+
+    def _note_sigma(self) -> None:
+        self.sigma = np.sort(getattr(self.model, self.sigma_name))[::-1]
 
 
 def appends(stream: Stream, rank: int, phi: int) -> Iterator[dict]:
@@ -85,13 +108,18 @@ def _duel(
     name, options = THEIRS[theirs[0]]
     with contextlib.redirect_stdout(io.StringIO()):
         initial = EvolvingMatrix(csr_matrix(before), len(start.sigma), method=name)
-    peer = _best(lambda: copy.deepcopy(initial), theirs[1], options, "Sigmak", survive=True)
-    # Where the peer stops early, both are timed up to that point.
-    us = _best(lambda: methods.ours(ours[0], start), ours[1][: peer.batches], {}, "singular_values")
+    peer = _tuned(lambda threads: Run(copy.deepcopy(initial), "Sigmak", theirs[1], options, threads))
+    us = _tuned(lambda threads: Run(methods.ours(ours[0], start), "singular_values", ours[1], {}, threads))
+    # Turn about, so that a slow minute of the machine is shared. If the peer fails, both stop there.
+    while peer.done < len(peer.batches) and not peer.failure:
+        peer.advance(peer.done + TURN_BATCHES)
+        us.advance(peer.done)
+    if us.failure:
+        raise SystemExit(f"{work}: {us.failure}")
     row = {
         "work": work,
         "batches": len(ours[1]),
-        "finished": peer.batches,
+        "finished": peer.done,
         "failure": peer.failure,
         "seconds": [us.seconds, peer.seconds],
         "threads": [us.threads, peer.threads],
@@ -105,26 +133,10 @@ def _duel(
     return row
 
 
-def _best(build: Callable, batches: Sequence[Batch], options: dict, sigma: str, survive: bool = False) -> Run:
-    """The whole run, on the number of threads that did best on its first batches."""
-
-    def run(threads: int, count: int) -> Run:
-        model, seconds = build(), 0.0
-        done = Run(model, threads, 0, 0.0, np.sort(getattr(model, sigma))[::-1])
-        with threadpool_limits(threads), np.errstate(all="ignore"):
-            for step, batch in enumerate(batches[:count]):
-                began = perf_counter()
-                try:
-                    for name, arguments in batch:
-                        getattr(model, name)(*arguments, **options)
-                except Exception as error:
-                    if not survive:
-                        raise
-                    return Run(model, threads, step, seconds, done.sigma, f"{type(error).__name__}: {error}")
-                seconds += perf_counter() - began
-                done = Run(model, threads, step + 1, seconds, np.sort(getattr(model, sigma))[::-1])
-        return done
-
-    run(1, 1)  # warms imports and caches
-    trials = [run(threads, TRIAL_BATCHES) for threads in report.thread_counts()]
-    return run(min(trials, key=lambda trial: trial.seconds / max(trial.batches, 1)).threads, len(batches))
+def _tuned(build: Callable[[int], Run]) -> Run:
+    """A new run, on the number of threads that did best on its first batches."""
+    build(1).advance(1)  # warms imports and caches
+    trials = [build(threads) for threads in report.thread_counts()]
+    for trial in trials:
+        trial.advance(TRIAL_BATCHES)
+    return build(min(trials, key=lambda trial: trial.seconds / max(trial.done, 1)).threads)

@@ -47,6 +47,7 @@ def _publish(name: str, scratch: Path, sizes: list, options: list, *, judged: bo
                 "events/s": events / cost.seconds,
                 "peak MB": cost.peak_bytes // 10**6,
                 "÷ bare arrays": cost.peak_bytes / bare,
+                "÷ arrays as held": cost.peak_bytes / (seen["factor_bytes"] + seen["entries"] * 16),
                 "longest pause s": seen["longest_pause"],
                 "resume s": resumed,
                 "estimated quality": seen["quality"],

@@ -45,6 +45,7 @@ def main() -> None:
     job = Watched(FileSource([given.file]), settings)
     status = job.run()
     name = "stream_isvd_stage_duration_seconds_sum"
+    svd = job.model.svd
     found = {
         "stages": {stage: job.registry.get_sample_value(name, {"stage": stage}) for stage in STAGES},
         "first_batch": job.moments[1] - job.moments[0] if len(job.moments) > 1 else None,
@@ -53,6 +54,7 @@ def main() -> None:
         "refinements": status.refinements,
         "nodes": status.shape[0],
         "entries": status.entries,
+        "factor_bytes": (len(svd.u) + len(svd.v)) * len(svd.sigma) * svd.u.dtype.itemsize,
         "quality": status.quality,
     }
     json.dump(found, sys.stdout)
