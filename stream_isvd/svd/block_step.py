@@ -7,8 +7,8 @@ import numpy as np
 
 from stream_isvd.arrays import Matrix, Vector
 from stream_isvd.svd import small, tall
-from stream_isvd.svd.factor import Factor, Move
-from stream_isvd.svd.sparse import Block, Patch, Vectors, assemble
+from stream_isvd.svd.factor import Factor, Move, Precision, Rewrite
+from stream_isvd.svd.sparse import Block, Patch, assemble
 from stream_isvd.svd.threads import both
 from stream_isvd.svd.updates import Step
 
@@ -26,7 +26,7 @@ class Forward(NamedTuple):
 
 
 class Backward(NamedTuple):
-    change: Matrix  # M V = (U′ + change) U″Σ
+    rows: Matrix  # U′[I] after the step, so that M V = U′U″Σ
     z: Matrix  # Z′
     ztz: Matrix  # ZᵀZ
 
@@ -35,13 +35,14 @@ class Backward(NamedTuple):
 def block_step(u: Factor, sigma: Vector, v: Factor, patch: Patch) -> Step | None:
     """Project M = UΣVᵀ + Δ onto span(M V), touching only Δ's rows I and columns J.
 
-    With D = Δ[I, J], both products are a rotation plus a sparse part:
+    With D = Δ[I, J], both products are a factor with some rows changed, times a small matrix:
 
-        M V   = U Σ + B     B = D V[J]
-        MᵀM V = V N + Z     Z = Dᵀ (U[I] Σ + B),   N = Σ² + P,   P = (U[I] Σ)ᵀ B
+        M V   = (U + B Σ⁻¹) Σ     B = D V[J]
+        MᵀM V = (V + Z N⁻¹) N     Z = Dᵀ (U[I] Σ + B),   N = Σ² + P,   P = (U[I] Σ)ᵀ B
 
-    Orthonormalising the first gives the new U, and the second then gives Σ and V. The long arrays stay
-    unrotated, as B = B′V″ and Z = Z′U″Σ, which saves a third of the work.
+    Orthonormalising the first gives the new U, and the second then gives Σ and V. That needs only Gram
+    matrices, so another core can change the rows meanwhile. The long arrays stay unrotated, as B = B′V″ and
+    Z = Z′U″Σ, which saves a third of the work.
 
     It cannot raise the rank. Returns None if Δ swamps a direction of the model, or all but cancels one.
     """
@@ -56,20 +57,22 @@ def block_step(u: Factor, sigma: Vector, v: Factor, patch: Patch) -> Step | None
     )
     if forward is None:
         return None
-
-    start, (t, r, n, vtz), (change, z, ztz) = perf_counter(), forward, backward
-    nt, outside = n @ t, t.T @ ztz @ t
-    inside, cross = nt.T @ nt, nt.T @ vtz @ t
-    lengths = np.sqrt(inside.diagonal() + outside.diagonal())
-    right = small.svd_from_gram(inside + cross + cross.T + outside, lengths, v.precision.safe)
-    if right is None:
+    start = perf_counter()
+    core, changed = both(
+        lambda: _core(forward, backward.ztz, v.precision),
+        lambda: _change_columns(u, sigma, v, columns, forward.n, backward),
+        len(columns),
+    )
+    if core is None or changed is None:
         return None
-    to_right, theta, f = right
-    span = start, perf_counter()
+    span, (to_right, theta, f), (new_columns, n_inverse) = (start, perf_counter()), core, changed
+    t, back = forward.t, f.T @ forward.r
+    left = Rewrite(patch.rows, rows, backward.rows)
+    right = Rewrite(patch.columns, columns, new_columns)
     return Step(
-        Move(sigma[:, None] * t @ f, Vectors(patch.rows, change), taken=rows, undo=f.T @ r / sigma),
+        Move(sigma[:, None] * t @ f, rewrite=left, undo=back / sigma),
         theta * unit,
-        Move(nt @ to_right, Vectors(patch.columns, z), u.small * sigma @ t @ to_right, taken=columns),
+        Move(forward.n @ t @ to_right, rewrite=right, undo=theta[:, None] * back @ n_inverse),
         span,
     )
 
@@ -87,6 +90,32 @@ def _forward(u: Factor, sigma: Vector, v: Factor, rows: Matrix, b: Matrix) -> Fo
 
 def _backward(u: Factor, sigma: Vector, v: Factor, rows: Matrix, b: Matrix, d: Block) -> Backward:
     u_sigma = u.small * sigma
-    change = tall.product(b, v.small / sigma @ u.inverse)
-    z = d.T @ (rows + change)
-    return Backward(change, z, u_sigma.T @ tall.cross(z, z) @ u_sigma)
+    after = tall.product(b, v.small / sigma @ u.inverse)
+    after += rows
+    z = d.T @ after
+    return Backward(after, z, u_sigma.T @ tall.cross(z, z) @ u_sigma)
+
+
+def _core(forward: Forward, ztz: Matrix, precision: Precision) -> tuple[Matrix, Vector, Matrix] | None:
+    """The SVD of MᵀM V T, from its Gram matrix."""
+    t, _, n, vtz = forward
+    nt, outside = n @ t, t.T @ ztz @ t
+    inside, cross = nt.T @ nt, nt.T @ vtz @ t
+    lengths = np.sqrt(inside.diagonal() + outside.diagonal())
+    return small.svd_from_gram(inside + cross + cross.T + outside, lengths, precision.safe)
+
+
+@_quietly
+def _change_columns(
+    u: Factor, sigma: Vector, v: Factor, columns: Matrix, n: Matrix, backward: Backward
+) -> tuple[Matrix, Matrix] | None:
+    """V′[J] after the step, and N⁻¹."""
+    try:
+        inverse = np.linalg.inv(n / sigma[:, None]) / sigma  # so that its rows are of a size
+    except np.linalg.LinAlgError:
+        return None
+    if not (np.vecdot(inverse.T, inverse.T @ backward.ztz) < v.precision.max_condition**2).all():
+        return None
+    after = tall.product(backward.z, u.small * sigma @ inverse @ v.inverse)
+    after += columns
+    return after, inverse

@@ -116,7 +116,7 @@ class Decomposition:
         return chosen[line]
 
     def _take(self, step: Step, start: float) -> None:
-        rows = min(len(move.added.rows) if move.added else 0 for move in (step.left, step.right))
+        rows = min(step.left.touched, step.right.touched)
         both(lambda: self.v.move(step.right), lambda: self.u.move(step.left), rows)
         self.sigma = step.sigma
         self.timings["before"] += step.core[0] - start

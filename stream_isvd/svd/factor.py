@@ -15,7 +15,7 @@ from numpy.typing import DTypeLike
 from stream_isvd.arrays import Indices, Matrix, Vector
 from stream_isvd.svd import small, tall
 from stream_isvd.svd.frozen import FrozenFactor
-from stream_isvd.svd.sparse import Vectors, dense
+from stream_isvd.svd.sparse import Vectors
 
 
 @dataclass(frozen=True)
@@ -35,17 +35,31 @@ MAX_UNDOS = 16
 
 
 @dataclass(frozen=True)
+class Rewrite:
+    """U′[rows] ← after. `before` spares a frozen view a second gather."""
+
+    rows: Indices
+    before: Matrix
+    after: Matrix
+
+
+@dataclass(frozen=True)
 class Move:
     """U ← U·rotation, and then U[rows] += block·mix. Every update has this form.
 
-    With no `mix`, the block is unrotated already, and is added to U′ as it is.
+    A caller that has worked on unrotated rows gives a `rewrite`, which comes first, in place of the sum.
     """
 
     rotation: Matrix
     added: Vectors | None = None
     mix: Matrix | None = None
-    taken: Matrix | None = None  # U′[rows], if the caller has it, which spares a second gather
+    rewrite: Rewrite | None = None
     undo: Matrix | None = None  # the rotation's inverse, if the caller has it, which spares inverting U″
+
+    @property
+    def touched(self) -> int:
+        change = self.rewrite or self.added
+        return len(change.rows) if change else 0
 
 
 @dataclass
@@ -137,13 +151,12 @@ class Factor:
         """U″ ← U″T and U′[rows] += X U″⁻¹, or a reset if U″T cannot safely be inverted."""
         self.small = self.small @ move.rotation
         self._invert(move.undo)
-        added, mix = move.added, move.mix
-        if added and mix is None:
-            self._add(added.rows, dense(added.block), move.taken)
+        if move.rewrite:
+            self._write(move.rewrite)
         if self.condition > self.precision.max_condition:
             self.reset("conditioning" if len(self.small) == self.small.shape[1] else "rank", move)
-        elif added and mix is not None:
-            self._add(added.rows, added.times(mix @ self.inverse), move.taken)
+        elif move.added and move.mix is not None:
+            self._add(move.added.rows, move.added.times(move.mix @ self.inverse))
 
     def reset(self, cause: str, pending: Move | None = None, dtype: DTypeLike | None = None) -> None:
         """U′ ← U′U″ and U″ ← I: the one operation that costs time in proportion to the rows."""
@@ -176,10 +189,13 @@ class Factor:
         sizes = [math.sqrt(np.vdot(x, x) / max(len(x), 1)) for x in (self.small, self.inverse)]
         self.condition = max(sizes[0], 1) * max(sizes[1], 1) if math.isfinite(sizes[1]) else np.inf
 
-    def _add(self, rows: Indices, change: Matrix, before: Matrix | None = None) -> None:
+    def _add(self, rows: Indices, change: Matrix) -> None:
         """Overwrites `change`."""
-        before = self.take_unrotated(rows) if before is None else before
-        if self._frozen is not None and self._frozen.shares(self._tall):
-            self._frozen.remember(rows, before)
+        before = self.take_unrotated(rows)
         change += before
-        tall.put(self._tall, rows, change)
+        self._write(Rewrite(rows, before, change))
+
+    def _write(self, rewrite: Rewrite) -> None:
+        if self._frozen is not None and self._frozen.shares(self._tall):
+            self._frozen.remember(rewrite.rows, rewrite.before)
+        tall.put(self._tall, rewrite.rows, rewrite.after)

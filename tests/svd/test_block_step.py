@@ -41,6 +41,29 @@ def test_the_block_step_is_the_dense_projection_onto_the_span_of_m_v(dtype, sigm
     assert orthonormality_error(u, v) < tolerance
 
 
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-9), (np.float32, 1e-4)])
+def test_the_block_step_is_right_or_refuses_as_a_direction_is_swamped_or_swapped_out(dtype, tolerance):
+    rng, taken = np.random.default_rng(3), 0
+    for _ in range(300):
+        u, sigma, v = orthonormal(rng, 30, 4), np.array([9.0, 7, 5, 3]), orthonormal(rng, 20, 4)
+        noise = 10 ** rng.uniform(-3, 3) * rng.standard_normal((30, 20))
+        # What is left of the last direction inside the model, down to nothing.
+        left_over = rng.choice([1, 10 ** rng.uniform(-9, 0), 0])
+        outside = noise - u @ (u.T @ noise @ v) @ v.T
+        delta = sp.coo_array(outside + (left_over - 1) * sigma[3] * np.outer(u[:, 3], v[:, 3]))
+        m = u * sigma @ v.T + delta.toarray()
+        q = np.linalg.qr(m @ v).Q
+        left, right = Factor(u.astype(dtype)), Factor(v.astype(dtype))
+        if step := block_step(left, sigma, right, Patch.from_entries(delta.row, delta.col, delta.data)):
+            taken += 1
+            left.move(step.left)
+            right.move(step.right)
+            u, v = left.to_array(), right.to_array()
+            np.testing.assert_allclose(u * step.sigma @ v.T, q @ (q.T @ m), atol=tolerance * step.sigma[0])
+            assert orthonormality_error(u, v) < tolerance
+    assert 50 < taken < 250
+
+
 def test_auto_keeps_up_with_exact_on_scattered_entries_and_one_heavy_row():
     rng = np.random.default_rng(1)
     a = sp.csr_array(rng.random((500, 8)) @ rng.random((8, 400)) * (rng.random((500, 400)) < 0.1))
