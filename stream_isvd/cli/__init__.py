@@ -3,6 +3,7 @@
 Start-up is part of every run, so a command's module imports its heavy libraries only once it runs.
 """
 
+import gc
 import os
 
 from stream_isvd.cli import signals
@@ -14,6 +15,7 @@ ENVIRONMENT = {"ARROW_DEFAULT_MEMORY_POOL": "system"}
 def main() -> None:
     for name, value in ENVIRONMENT.items():
         os.environ.setdefault(name, value)
+    gc.set_threshold(50_000)  # imports and batches of messages make many objects, and almost no cycles
     with signals.held():
         from stream_isvd.cli.root import root
 

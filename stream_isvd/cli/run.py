@@ -18,9 +18,7 @@ log = logging.getLogger(__name__)
 def run(source: "Source", settings: Settings, options: dict[str, Any]) -> None:
     from stream_isvd.pipeline.job import Job
 
-    # A batch of messages would set off collections that walk every module, and so would the exit.
-    gc.freeze()
-    gc.set_threshold(50_000)
+    gc.freeze()  # so that no collection walks every module, not even the one at exit
     job = Job(source, settings)
     with ExitStack() as stack:
         stack.enter_context(signals.calling(job.stop))

@@ -74,7 +74,7 @@ def treat(
     while needed and len(done.refine_seconds) < MAX_ROUNDS:
         start = perf_counter()
         # A reading costs as much as a step, so take more steps from afar, and when one did not settle it.
-        distance = min(int(reading.drift / (enough or 1e-9)), 2) if reading.partial else 0
+        distance = int(reading.drift / (enough or 1e-9)).bit_length() if reading.partial else 0
         degree = len(done.refine_seconds) + distance
         probes = reading.probes[:, : max(width - min(len(model.sigma), tuning.rank), 1)]
         model = refine(a, model, probes, width, chebyshev_roots(min(degree, MAX_DEGREE)), rng)

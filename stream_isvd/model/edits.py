@@ -61,12 +61,8 @@ def net_change(
     if mirrored:
         keys, event = np.c_[keys, pack(columns, rows)].ravel(), np.repeat(event, 2)
         valid = np.c_[valid, valid & (rows != columns)].ravel()
-    keys, event = keys[valid], event[valid]
-    order = np.argsort(keys, kind="stable")
-    keys, ops, values = keys[order], events.ops[event[order]], events.values[event[order]]
-    starts = np.ones(len(keys), bool)
-    starts[1:] = keys[1:] != keys[:-1]
-    keys, entry = keys[starts], np.cumsum(starts) - 1
+    keys, entry = np.unique(keys[valid], return_inverse=True)
+    ops, values = events.ops[event[valid]], events.values[event[valid]]
 
     old = matrix.read(keys)
     new = old.copy()
