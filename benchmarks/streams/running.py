@@ -1,16 +1,19 @@
 """Running the product as its own process, and timing it from outside."""
 
+import compileall
 import json
 import os
 import subprocess
 import sys
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from time import perf_counter
 
 from scipy.sparse.linalg import svds
 from threadpoolctl import threadpool_limits
 
+import stream_isvd
 from benchmarks import report
 from stream_isvd.cli import ENVIRONMENT
 
@@ -40,6 +43,7 @@ def product(*arguments: object) -> list[str]:
 
 def timed(command: list[str]) -> Cost:
     """The whole process, from before Python starts."""
+    _compile()
     launch = [sys.executable, "-S", "-c", LAUNCHER, *command]
     done = subprocess.run(launch, capture_output=True, text=True, env={**ENVIRONMENT, **os.environ})
     if done.returncode:
@@ -47,6 +51,12 @@ def timed(command: list[str]) -> Cost:
     output, _, figures = done.stdout.rstrip().rpartition("\n")
     seconds, peak = figures.split()
     return Cost(float(seconds), int(peak), output)
+
+
+@cache
+def _compile() -> None:
+    """As `pip install` does. A checkout may otherwise be compiled at every start."""
+    compileall.compile_dir(Path(stream_isvd.__file__).parent, quiet=1)
 
 
 def watched(file: Path, out: Path, *options: object) -> tuple[Cost, dict]:
