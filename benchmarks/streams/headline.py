@@ -9,7 +9,7 @@ from benchmarks.streams import judge
 from benchmarks.streams.running import best_threads, product, svds_seconds, timed
 from tests.kafka.broker import real_broker
 
-BATCH = 5000
+BATCH, ROUNDS = 5000, 9
 
 
 def run(scratch: Path, quick: bool) -> None:
@@ -29,7 +29,7 @@ def run(scratch: Path, quick: bool) -> None:
         }
         reference, costs, worst = [], {name: [] for name in runs}, dict.fromkeys(runs, 1.0)
         # Turn about, so that a slow minute of the machine is shared by all.
-        for _ in range(1 if quick else 5):
+        for _ in range(1 if quick else ROUNDS):
             reference.append(svds_seconds(a, threads))
             for name, arguments in runs.items():
                 out = scratch / "out"
@@ -47,6 +47,9 @@ def run(scratch: Path, quick: bool) -> None:
                 "seconds": median(seconds),
                 "range": _range(seconds),
                 "÷ svds": median(seconds) / median(reference),
+                "÷ svds, by round": _range(
+                    [ours / one for ours, one in zip(seconds, reference, strict=True)]
+                ),
                 "events/s": len(stream) / median(seconds),
                 "peak MB": max(cost.peak_bytes for cost in costs[name]) // 10**6,
                 "worst quality": worst[name],
@@ -56,5 +59,5 @@ def run(scratch: Path, quick: bool) -> None:
     report.publish("streams-headline", f"{stream.name}, shuffled, k = 64", rows, note)
 
 
-def _range(seconds: list[float]) -> str:
-    return f"{min(seconds):.2f}–{max(seconds):.2f}"
+def _range(figures: list[float]) -> str:
+    return f"{min(figures):.2f}–{max(figures):.2f}"
