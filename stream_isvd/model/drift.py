@@ -27,7 +27,7 @@ FLOAT32_LINES, FLOAT32_SPREAD = 20_000, 300
 
 def tracked_rank(tuning: Tuning) -> int:
     """Spare directions let a rising one gather weight before it is published, and speed up refinement."""
-    return tuning.rank + max(tuning.rank // 4, 8) if tuning.refine else tuning.rank
+    return tuning.rank + max(tuning.rank // 8, 8) if tuning.refine else tuning.rank
 
 
 def storage(tuning: Tuning, shape: tuple[int, int], sigma: Vector) -> type[np.floating[Any]]:

@@ -6,6 +6,7 @@ import pytest
 
 from stream_isvd.errors import StreamIsvdError, UsageError
 from stream_isvd.events.kinds import Kind, Op
+from stream_isvd.model import checkup, drift, fit
 from stream_isvd.model.checkup import Checkup
 from stream_isvd.model.options import Center
 from stream_isvd.pipeline import batcher, upkeep
@@ -26,6 +27,18 @@ def test_a_restart_resumes_and_applies_nothing_twice(tmp_path):
     assert job_for(tmp_path, EDGES).run().events == 3500
     assert job_for(tmp_path, EDGES).run().snapshots == 0
     assert entries_of(stored(tmp_path).state) == by_dict(EDGES)
+
+
+def test_a_snapshot_with_more_spare_directions_than_are_tracked_resumes(tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        for module in (checkup, drift, fit):
+            patch.setattr(module, "tracked_rank", lambda tuning: 24)
+        job_for(tmp_path, EDGES[:5900]).run()
+    assert len(stored(tmp_path).state.singular_values) == 24
+    assert job_for(tmp_path, EDGES).run().events == 100
+    state = stored(tmp_path).state
+    assert entries_of(state) == by_dict(EDGES)
+    assert true_quality(state) >= 0.98
 
 
 def test_snapshots_fall_on_their_count_and_offsets_follow_them(tmp_path):
@@ -60,7 +73,7 @@ def test_a_backlog_goes_on_beside_a_checkup_that_drags(tmp_path, monkeypatch, br
     for name, value in {"SMALL_WORK": 0, "BRIEF_WORK": brief_work, "BACKLOG": 0, "PATIENCE": 0.01}.items():
         monkeypatch.setattr(upkeep, name, value)
     begun, released, run = Event(), Event(), Checkup.run
-    monkeypatch.setattr(Checkup, "run", lambda checkup: (begun.set(), released.wait(), run(checkup)))
+    monkeypatch.setattr(Checkup, "run", lambda self: (begun.set(), released.wait(), run(self)))
     with in_background(job_for(tmp_path, EDGES, policy=BatchSize(100))) as job:
         try:
             wait_until(lambda: begun.is_set() and job.status().events == 6000)
