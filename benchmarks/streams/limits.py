@@ -52,11 +52,13 @@ def run(scratch: Path, quick: bool) -> None:
         # Each side is squared (at half the cost) and added to. The rows also give P.
         flops += 2 * k**2 * (2.5 * touched_rows + 1.5 * touched_columns) + 4 * k * len(batch)
         moved += 2 * 4 * k * (touched_rows + touched_columns)  # read and written, in float32
-    with threadpool_limits(1):
-        square, long = np.ones((2000, 2000), np.float32), np.ones(1 << 26, np.float32)
-        gemm = 2 * 2000**3 / _best(lambda: square @ square)
-        bandwidth = 2 * long.nbytes / _best(lambda: np.negative(long, out=long))
-    rows.append(_row("update, GFLOP/s", flops / seconds / 1e9, "float32 GEMM on one core", gemm / 1e9))
+    square, long = np.ones((2000, 2000), np.float32), np.ones(1 << 26, np.float32)
+    for threads in report.thread_counts():
+        with threadpool_limits(threads):
+            gemm = 2 * 2000**3 / _best(lambda: square @ square)
+        bound = f"float32 GEMM, threads = {threads}"
+        rows.append(_row("update, GFLOP/s", flops / seconds / 1e9, bound, gemm / 1e9))
+    bandwidth = 2 * long.nbytes / _best(lambda: np.negative(long, out=long))
     rows.append(
         _row("update, GB/s of factor rows", moved / seconds / 1e9, "one core's streaming", bandwidth / 1e9)
     )
