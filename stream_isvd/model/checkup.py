@@ -146,6 +146,7 @@ class Checkup:
     def _merge(self) -> Entries:
         """Leave one run, without what was deleted, forgotten or has decayed to nothing."""
         body = merge(self.runs, self.epoch)
+        self.runs[:] = [body]  # the live matrix reads this list too, and would keep the old runs alive
         rows, columns = unpack(body.keys)
         keep = ~np.isnan(body.values) if self.negligible is None else np.abs(body.values) >= self.negligible
         self.kept = self.sides[0].alive, self.sides[1].alive

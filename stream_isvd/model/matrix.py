@@ -113,8 +113,9 @@ class TrueMatrix:
         return unpack(line.keys[~np.isnan(line.values)])[1]
 
     def freeze(self) -> list[Run]:
+        """The runs so far. Their holder may put their merger in this list, in one step, to free them."""
         self._body, self._tail = self.runs, []
-        return self.runs
+        return self._body
 
     def written_since_freeze(self) -> tuple[Indices, Indices]:
         return unpack(np.concatenate([np.empty(0, np.int64), *(run.keys for run in self._tail)]))
