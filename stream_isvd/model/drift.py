@@ -18,6 +18,8 @@ MIN_STRIDE, MAX_STRIDE = 0.03, 0.25
 QUICK_STEPS = 2
 # However loose the limit, the quality that a snapshot reports must be right to about this.
 RESOLUTION = 0.0075
+# The gauge misses a share of what drift there is, so a limit past this one calls for a finer resolution.
+LOOSE = 0.025
 # The misfit's usual share of the drift, rounded up.
 MISFIT_SHARE = 1 / 3
 MAX_ROUNDS = 30
@@ -56,7 +58,7 @@ def treat(
     done, width = Treatment(), tracked_rank(tuning)
 
     # Several directions may be missing, so look for one that costs half of the limit.
-    resolution = min(tuning.max_drift / 2, RESOLUTION)
+    resolution = min(tuning.max_drift / 2, RESOLUTION * LOOSE / max(tuning.max_drift, LOOSE))
 
     def read(enough: float) -> Reading:
         start = perf_counter()

@@ -125,11 +125,14 @@ def test_a_backlog_is_factored_once_from_nothing():
     assert not model.behind
 
 
-def test_a_loose_limit_does_not_make_the_estimate_optimistic():
-    events = np.random.default_rng(7).integers(8000, size=(60_000, 2)).tolist()
-    model = new_model(rank=48, max_drift=0.1)
-    for start in range(0, len(events), 20_000):
-        state = check_up(feed(model, events[start : start + 20_000], 1000))
+@pytest.mark.parametrize(
+    ("nodes", "part", "rank", "limit"), [(8000, 20_000, 48, 0.1), (20_000, 50_000, 64, 0.25)]
+)
+def test_a_loose_limit_does_not_make_the_estimate_optimistic(nodes, part, rank, limit):
+    events = np.random.default_rng(7).integers(nodes, size=(3 * part, 2)).tolist()
+    model = new_model(rank=rank, max_drift=limit)
+    for start in range(0, len(events), part):
+        state = check_up(feed(model, events[start : start + part], 1000))
         assert state.quality <= true_quality(state) + 0.01
 
 
