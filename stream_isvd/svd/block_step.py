@@ -22,6 +22,7 @@ class Forward(NamedTuple):
     t: Matrix
     r: Matrix
     n: Matrix
+    nt: Matrix
     vtz: Matrix  # VᵀZ
 
 
@@ -66,13 +67,13 @@ def block_step(u: Factor, sigma: Vector, v: Factor, patch: Patch) -> Step | None
     if core is None or changed is None:
         return None
     span, (to_right, theta, f), (new_columns, n_inverse) = (start, perf_counter()), core, changed
-    t, back = forward.t, f.T @ forward.r
+    back = f.T @ forward.r
     left = Rewrite(patch.rows, rows, backward.rows)
     right = Rewrite(patch.columns, columns, new_columns)
     return Step(
-        Move(sigma[:, None] * t @ f, rewrite=left, undo=back / sigma),
+        Move(sigma[:, None] * forward.t @ f, left, undo=back / sigma),
         theta * unit,
-        Move(forward.n @ t @ to_right, rewrite=right, undo=theta[:, None] * back @ n_inverse),
+        Move(forward.nt @ to_right, right, undo=theta[:, None] * back @ n_inverse),
         span,
     )
 
@@ -85,7 +86,7 @@ def _forward(u: Factor, sigma: Vector, v: Factor, rows: Matrix, b: Matrix) -> Fo
         return None
     n, vtz = np.diag(sigma**2) + p, p.T + btb
     found = small.whiten(n + vtz, np.sqrt(sigma**2 + btb.diagonal()), u.precision.safe)
-    return found and Forward(*found, n, vtz)
+    return found and Forward(*found, n, n @ found[0], vtz)
 
 
 def _backward(u: Factor, sigma: Vector, v: Factor, rows: Matrix, b: Matrix, d: Block) -> Backward:
@@ -98,9 +99,8 @@ def _backward(u: Factor, sigma: Vector, v: Factor, rows: Matrix, b: Matrix, d: B
 
 def _core(forward: Forward, ztz: Matrix, precision: Precision) -> tuple[Matrix, Vector, Matrix] | None:
     """The SVD of MᵀM V T, from its Gram matrix."""
-    t, _, n, vtz = forward
-    nt, outside = n @ t, t.T @ ztz @ t
-    inside, cross = nt.T @ nt, nt.T @ vtz @ t
+    t, nt = forward.t, forward.nt
+    inside, cross, outside = nt.T @ nt, nt.T @ forward.vtz @ t, t.T @ ztz @ t
     lengths = np.sqrt(inside.diagonal() + outside.diagonal())
     return small.svd_from_gram(inside + cross + cross.T + outside, lengths, precision.safe)
 

@@ -35,8 +35,20 @@ MAX_UNDOS = 16
 
 
 @dataclass(frozen=True)
+class Addition:
+    """U[rows] += block·mix, after the rotation."""
+
+    vectors: Vectors
+    mix: Matrix
+
+    @property
+    def rows(self) -> Indices:
+        return self.vectors.rows
+
+
+@dataclass(frozen=True)
 class Rewrite:
-    """U′[rows] ← after. `before` spares a frozen view a second gather."""
+    """U′[rows] ← after, ahead of the rotation. `before` spares a frozen view a second gather."""
 
     rows: Indices
     before: Matrix
@@ -45,21 +57,15 @@ class Rewrite:
 
 @dataclass(frozen=True)
 class Move:
-    """U ← U·rotation, and then U[rows] += block·mix. Every update has this form.
-
-    A caller that has worked on unrotated rows gives a `rewrite`, which comes first, in place of the sum.
-    """
+    """U ← U·rotation, with a change to some rows. Every update has this form."""
 
     rotation: Matrix
-    added: Vectors | None = None
-    mix: Matrix | None = None
-    rewrite: Rewrite | None = None
+    change: Addition | Rewrite | None = None
     undo: Matrix | None = None  # the rotation's inverse, if the caller has it, which spares inverting U″
 
     @property
     def touched(self) -> int:
-        change = self.rewrite or self.added
-        return len(change.rows) if change else 0
+        return len(self.change.rows) if self.change else 0
 
 
 @dataclass
@@ -151,14 +157,15 @@ class Factor:
         """U″ ← U″T and U′[rows] += X U″⁻¹, or a reset if U″T cannot safely be inverted."""
         self.small = self.small @ move.rotation
         self._invert(move.undo)
-        if move.rewrite:
-            self._write(move.rewrite)
+        added = move.change if isinstance(move.change, Addition) else None
+        if isinstance(move.change, Rewrite):
+            self._write(move.change)
         if self.condition > self.precision.max_condition:
-            self.reset("conditioning" if len(self.small) == self.small.shape[1] else "rank", move)
-        elif move.added and move.mix is not None:
-            self._add(move.added.rows, move.added.times(move.mix @ self.inverse))
+            self.reset("conditioning" if len(self.small) == self.small.shape[1] else "rank", added)
+        elif added:
+            self._add(added.rows, added.vectors.times(added.mix @ self.inverse))
 
-    def reset(self, cause: str, pending: Move | None = None, dtype: DTypeLike | None = None) -> None:
+    def reset(self, cause: str, pending: Addition | None = None, dtype: DTypeLike | None = None) -> None:
         """U′ ← U′U″ and U″ ← I: the one operation that costs time in proportion to the rows."""
         start = perf_counter()
         shared = self._frozen is not None and self._frozen.shares(self._tall)
@@ -168,8 +175,8 @@ class Factor:
             else self._tall
         )
         self._tall = tall.times(self._tall, self.small, out, run=map)
-        if pending and pending.added and pending.mix is not None:
-            self._add(pending.added.rows, pending.added.times(pending.mix))
+        if pending:
+            self._add(pending.rows, pending.vectors.times(pending.mix))
         # (UᵀU)^-½ is the identity but for the rounding since the last reset, which it removes.
         self.small = small.inverse_root(tall.inner(self._tall, self._tall, run=map))
         self._invert()

@@ -9,7 +9,7 @@ import numpy as np
 
 from stream_isvd.arrays import Matrix
 from stream_isvd.svd import small
-from stream_isvd.svd.factor import Factor, Move
+from stream_isvd.svd.factor import Addition, Factor, Move
 from stream_isvd.svd.sparse import Vectors, dense
 
 # Below this, 1 - ‖Uᵀb‖² for a unit b is only the rounding in U.
@@ -39,7 +39,7 @@ class Basis:
         """U ← [U Q] F. `undo` is the inverse of F's square head."""
         head, tail, w = f[: len(self.inside)], f[len(self.inside) :], self.inside @ self.mix
         undo = None if undo is None else small.woodbury(undo, w, tail)
-        return Move(head - w @ tail, self.vectors, self.mix @ tail, undo=undo)
+        return Move(head - w @ tail, Addition(self.vectors, self.mix @ tail), undo=undo)
 
 
 def residual_basis(u: Factor, b: Vectors, inside: Matrix, *, rough: bool = False) -> tuple[Basis, Matrix]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from stream_isvd.arrays import Indices, Matrix, Vector
 from stream_isvd.svd import small
-from stream_isvd.svd.factor import Factor, Move
+from stream_isvd.svd.factor import Addition, Factor, Move
 from stream_isvd.svd.methods import Method
 from stream_isvd.svd.sparse import Vectors, dense
 
@@ -68,14 +68,14 @@ def _append_by_gram(sigma: Vector, v: Factor, rows: Indices, e: Vectors, rank: i
     theta, f, undo = roots if k == rank else roots._replace(undo=None)
     mix, stretch = np.zeros((e.count, len(theta))), sigma[:, None] / theta
     mix[full] = f[k:] / theta
-    right = Move(f[:k] * stretch, e, mix, undo=None if undo is None else undo / stretch.T)
+    right = Move(f[:k] * stretch, Addition(e, mix), undo=None if undo is None else undo / stretch.T)
     return Step(_fill(f, rows[full], undo), theta, right, span)
 
 
 def _fill(f: Matrix, rows: Indices, undo: Matrix | None) -> Move:
     """U ← U F₁, with F₂ in `rows`."""
     k = len(f) - len(rows)
-    return Move(f[:k], Vectors(rows, f[k:]), np.eye(f.shape[1]), undo=undo)
+    return Move(f[:k], Addition(Vectors(rows, f[k:]), np.eye(f.shape[1])), undo=undo)
 
 
 def add_product(

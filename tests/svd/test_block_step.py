@@ -6,7 +6,7 @@ import scipy.sparse as sp
 
 from stream_isvd import IncrementalSVD
 from stream_isvd.svd.block_step import block_step
-from stream_isvd.svd.factor import Factor, Move
+from stream_isvd.svd.factor import Addition, Factor, Move
 from stream_isvd.svd.orthogonal import qr
 from stream_isvd.svd.sparse import Patch, Vectors
 from tests.svd.oracle import orthonormality_error, product, sparse_normal
@@ -102,7 +102,7 @@ def test_a_frozen_factor_stays_as_it_was_through_moves_growth_and_resets():
         frozen = factor.freeze()
         for turn in range(6):
             added = Vectors(np.array([turn % 2, 9]), rng.random((2, 3)))
-            factor.move(Move(orthonormal(rng, 3, 3), added, np.eye(3)))
+            factor.move(Move(orthonormal(rng, 3, 3), Addition(added, np.eye(3))))
             factor.clear(np.array([20]))
             if turn == 2:
                 factor.grow(length)
